@@ -1,0 +1,1 @@
+"""The science, on arrays and in-memory images."""

@@ -1,0 +1,1 @@
+"""Brain masks, registration, tissues and regions."""

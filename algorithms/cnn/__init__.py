@@ -1,0 +1,1 @@
+"""Segmentation by neural network, on ONNX Runtime."""

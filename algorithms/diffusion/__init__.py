@@ -1,0 +1,1 @@
+"""From raw diffusion signal to tensors, skeletons and tracts."""

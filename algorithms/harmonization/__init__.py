@@ -1,0 +1,1 @@
+"""RISH harmonization of diffusion signal across scanners."""

@@ -1,0 +1,1 @@
+"""Volumes, grids, warps and the bridge to ANTs."""

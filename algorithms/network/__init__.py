@@ -1,0 +1,1 @@
+"""Thresholds and measures of structural networks."""

@@ -1,0 +1,1 @@
+"""Simulated FLAIR scans with known truth."""

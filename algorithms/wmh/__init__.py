@@ -1,0 +1,1 @@
+"""Segmentation, markers and scores of white matter hyperintensities."""

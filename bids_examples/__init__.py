@@ -1,0 +1,1 @@
+"""Small simulated BIDS datasets with known truth."""

@@ -1,0 +1,1 @@
+"""Interfaces that build and apply RISH models."""

@@ -1,0 +1,1 @@
+"""What a user runs: command lines, dataset queries and execution."""

@@ -1,0 +1,1 @@
+"""The template, atlases and model weights that ship with the package."""

@@ -1,0 +1,46 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+# Before NumPy loads: the test workers already fill the cores.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NIPYPE_NO_ET", "NO_ET"):
+    os.environ.setdefault(variable, "1")
+
+
+def missing_tool(name):
+    """Skip on a developer's machine, but never in CI, where every tool is installed."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+
+@pytest.fixture(scope="session")
+def require_tool():
+    """Call with a program's name to get its path."""
+    return lambda name: shutil.which(name) or missing_tool(name)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("SMALLVESSEL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SMALLVESSEL_DATA does not name a folder of real scans")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def browser(require_tool, tmp_path_factory):
+    """Headless Chromium under Selenium, keeping the console's messages for `get_log("browser")`."""
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = require_tool("chromium")
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking"]
+    flags += ["disable-sync", "disable-component-update", "disable-dev-shm-usage", "window-size=1280,1000"]
+    flags += [f"user-data-dir={tmp_path_factory.mktemp('chromium')}", "host-resolver-rules=MAP * ~NOTFOUND"]
+    for flag in flags + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    driver = webdriver.Chrome(options, webdriver.ChromeService(require_tool("chromedriver")))
+    yield driver
+    driver.quit()

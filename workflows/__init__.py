@@ -1,0 +1,1 @@
+"""Factories that wire interfaces into Nipype graphs."""
