@@ -1,0 +1,26 @@
+"""The MNI152NLin2009cAsym template at 1 mm, and what we derived from it."""
+
+from functools import cache
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from numpy.typing import NDArray
+
+SPACE = "MNI152NLin2009cAsym"
+TISSUES = ("CSF", "GM", "WM")
+
+
+def template_file(name: str) -> Path:
+    """One of T1w (with skull), brain_mask, icv_mask, CSF, GM, WM, structures and lobes."""
+    return Path(__file__).parent / "mni" / f"{name}.nii.gz"
+
+
+@cache
+def template_array(name: str) -> tuple[NDArray, NDArray]:
+    """Read-only voxels and affine of `template_file(name)`. T1w and tissues are float32 from 0 to 1."""
+    image = nib.load(template_file(name))
+    data = image.get_fdata(dtype=np.float32) if name in ("T1w", *TISSUES) else np.asarray(image.dataobj)
+    data = np.ascontiguousarray(data)
+    data.flags.writeable = False
+    return data, image.affine
