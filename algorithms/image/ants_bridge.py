@@ -13,9 +13,8 @@ import numpy as np
 from ants.internal import get_pointer_string
 from numpy.typing import NDArray
 
-from smallvessel.algorithms.image.resample import sample
-from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
-from smallvessel.algorithms.image.warp import Warp
+from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.image.warp import Registration
 
 # With more threads ITK sums in a varying order, and the same seed gives another result.
 os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
@@ -72,29 +71,6 @@ class Stage:
             *("-f", "x".join(map(str, self.shrink))),
             *("-s", "x".join(str((factor - 1) / 2) for factor in self.shrink) + "vox"),
         ]
-
-
-@dataclass(frozen=True, eq=False)
-class Registration:
-    """A fixed point x lies at `affine(x + forward(x))` in the moving image."""
-
-    affine: NDArray
-    forward: Volume | None = None
-    inverse: Volume | None = None
-
-    def to_fixed(self, grid: Grid) -> Warp:
-        """The warp, stored on `grid` of the fixed space, that brings moving images to it."""
-        points = grid.points()
-        if self.forward is not None:
-            points += sample(self.forward, points, extend=True)
-        return Warp.from_points(transform_points(self.affine, points), grid)
-
-    def to_moving(self, grid: Grid) -> Warp:
-        """The warp, stored on `grid` of the moving space, that brings fixed images to it."""
-        points = transform_points(np.linalg.inv(self.affine), grid.points())
-        if self.inverse is not None:
-            points += sample(self.inverse, points, extend=True)
-        return Warp.from_points(points, grid)
 
 
 def register(

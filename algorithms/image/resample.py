@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
+from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, trilinear
 
 
 def to_canonical(volume: Volume) -> Volume:
@@ -37,15 +38,20 @@ def sample(volume: Volume, points: NDArray, order: int = 1, extend: bool = False
     Edge voxels hold their value to their outer face. Beyond it lies 0, or the edge's value if `extend`.
     Order 0 keeps the data type; the others give float32.
     """
-    indices = np.moveaxis(transform_points(np.linalg.inv(volume.affine), points), -1, 0)
-    kind = volume.data.dtype if order == 0 else np.dtype(np.float32)
+    indices = transform_points(np.linalg.inv(volume.affine), points).reshape(-1, 3)
     channels = volume.data.reshape(*volume.shape[:3], -1)
-    values = np.empty((*points.shape[:-1], channels.shape[-1]), kind)
-    for channel in range(channels.shape[-1]):
-        source = np.ascontiguousarray(channels[..., channel], kind)
-        values[..., channel] = ndimage.map_coordinates(source, indices, order=order, mode="nearest")
+    if order == 0:
+        nearest = np.floor(indices + 0.5).astype(np.int32).clip(0, np.array(volume.shape[:3], np.int32) - 1)
+        values = channels[tuple(nearest.T)]
+    elif order == 1:
+        values = trilinear(np.ascontiguousarray(channels, np.float32), indices.astype(np.float32, copy=False))
+    else:
+        each = np.moveaxis(channels, -1, 0).astype(np.float32)
+        values = np.stack(
+            [ndimage.map_coordinates(c, indices.T, order=order, mode="nearest") for c in each], -1
+        )
     if not extend:
-        for along, size in zip(indices, volume.shape[:3], strict=True):
+        for along, size in zip(indices.T, volume.shape[:3], strict=True):
             values[(along < -0.5001) | (along > size - 0.4999)] = 0
     return values.reshape(points.shape[:-1] + volume.shape[3:])
 
@@ -59,9 +65,8 @@ def resample(volume: Volume, grid: Grid, order: int = 1, extend: bool = False) -
 
 def smooth(volume: Volume, sigma_mm: ArrayLike) -> Volume:
     """Gaussian smoothing of each channel, with the width in mm."""
-    sigma = [*(np.asarray(sigma_mm) / volume.spacing), *[0] * (volume.data.ndim - 3)]
-    data = volume.data.astype(np.float32, copy=False)
-    return volume.with_data(ndimage.gaussian_filter(data, sigma, mode="nearest", truncate=3))
+    taps = [gaussian_taps(sigma) for sigma in np.asarray(sigma_mm) / volume.spacing]
+    return volume.with_data(filter_axes(volume.data, taps))
 
 
 def downsample(volume: Volume, spacing: ArrayLike) -> Volume:

@@ -38,3 +38,26 @@ class Warp:
     def pull(self, volume: Volume, grid: Grid, order: int = 1) -> Volume:
         """Bring a volume of the source space onto a grid of the target space."""
         return Volume(sample(volume, self.source_points(grid), order), grid.affine)
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """A fixed point x lies at `affine(x + forward(x))` in the moving image."""
+
+    affine: NDArray
+    forward: Volume | None = None
+    inverse: Volume | None = None
+
+    def to_fixed(self, grid: Grid) -> Warp:
+        """The warp, stored on `grid` of the fixed space, that brings moving images to it."""
+        points = grid.points()
+        if self.forward is not None:
+            points += sample(self.forward, points, extend=True)
+        return Warp.from_points(transform_points(self.affine, points), grid)
+
+    def to_moving(self, grid: Grid) -> Warp:
+        """The warp, stored on `grid` of the moving space, that brings fixed images to it."""
+        points = transform_points(np.linalg.inv(self.affine), grid.points())
+        if self.inverse is not None:
+            points += sample(self.inverse, points, extend=True)
+        return Warp.from_points(points, grid)

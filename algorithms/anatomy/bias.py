@@ -1,0 +1,34 @@
+"""N4 bias correction, estimated on a coarse grid."""
+
+import ants
+import numpy as np
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.image.ants_bridge import to_ants
+from smallvessel.algorithms.image.resample import downsample, resample
+from smallvessel.algorithms.image.volume import Volume, bounding_box
+
+_GRID_MM = 4.0
+
+
+def correct_bias(image: Volume, tissue: NDArray, levels: int = 3) -> Volume:
+    """Divide by the smooth field that N4 finds in `tissue`, and scale its median to 1.
+
+    Each further level halves the field's length scale. Past three, it starts to flatten confluent lesions.
+    """
+    box = bounding_box(tissue, 2 * _GRID_MM / image.spacing)
+    spacing = np.maximum(image.spacing, _GRID_MM)
+    weight = downsample(image.with_data(tissue).cropped(box), spacing)
+    total = downsample(image.with_data(image.data * tissue).cropped(box), spacing)
+    scale = np.median(image.data[tissue])
+    coarse = total.with_data(np.maximum(total.data / np.maximum(weight.data, 1e-3) / scale, 1e-3))
+    field = ants.n4_bias_field_correction(
+        to_ants(coarse),
+        to_ants(weight.with_data(weight.data > 0.6 * weight.data.max())),
+        shrink_factor=1,
+        convergence={"iters": [20] * levels, "tol": 1e-4},
+        spline_param=[1, 1, 1],
+        return_bias_field=True,
+    )
+    corrected = image.data / resample(coarse.with_data(field.numpy()), image.grid, extend=True).data
+    return image.with_data(corrected / np.median(corrected[tissue]))

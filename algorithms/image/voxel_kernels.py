@@ -1,0 +1,70 @@
+"""Interpolation and separable filtering, several times quicker than SciPy's, which is their test oracle."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.kernels import kernel
+
+
+@kernel
+def _cell(position: float, size: int) -> tuple[int, int, np.float32]:
+    inside = min(max(position, 0.0), size - 1.0) if position == position else 0.0
+    low = int(inside)
+    return low, min(low + 1, size - 1), np.float32(inside - low)
+
+
+@kernel
+def trilinear(data: NDArray, indices: NDArray) -> NDArray:
+    """Float32 `data` (X, Y, Z, C) at voxel `indices` (N, 3), giving (N, C). Edge values go on for ever."""
+    values = np.empty((len(indices), data.shape[3]), np.float32)
+    for n in range(len(indices)):
+        x0, x1, x = _cell(indices[n, 0], data.shape[0])
+        y0, y1, y = _cell(indices[n, 1], data.shape[1])
+        z0, z1, z = _cell(indices[n, 2], data.shape[2])
+        for c in range(data.shape[3]):
+            v00 = data[x0, y0, z0, c] + z * (data[x0, y0, z1, c] - data[x0, y0, z0, c])
+            v01 = data[x0, y1, z0, c] + z * (data[x0, y1, z1, c] - data[x0, y1, z0, c])
+            v10 = data[x1, y0, z0, c] + z * (data[x1, y0, z1, c] - data[x1, y0, z0, c])
+            v11 = data[x1, y1, z0, c] + z * (data[x1, y1, z1, c] - data[x1, y1, z0, c])
+            v0, v1 = v00 + y * (v01 - v00), v10 + y * (v11 - v10)
+            values[n, c] = v0 + x * (v1 - v0)
+    return values
+
+
+@kernel
+def _filter_middle_axis(data: NDArray, taps: NDArray) -> NDArray:
+    outer, size, inner = data.shape
+    radius = len(taps) // 2
+    result = np.zeros_like(data)
+    padded = np.empty((size + 2 * radius) * inner, np.float32)
+    for o in range(outer):
+        source, target = data[o].ravel(), result[o].ravel()
+        middle = padded[radius * inner :]
+        for i in range(size * inner):
+            middle[i] = source[i]
+        for r in range(radius):
+            for i in range(inner):
+                padded[r * inner + i] = source[i]
+                middle[(size + r) * inner + i] = source[(size - 1) * inner + i]
+        for t in range(len(taps)):
+            shifted, tap = padded[t * inner :], taps[t]
+            for i in range(size * inner):
+                target[i] += tap * shifted[i]
+    return result
+
+
+def filter_axes(data: NDArray, taps: list[NDArray]) -> NDArray[np.float32]:
+    """Correlate the first axes with one odd row of taps each, repeating the edge values."""
+    result = np.ascontiguousarray(data, np.float32)
+    for axis, row in enumerate(taps):
+        if len(row) > 1:
+            folded = result.reshape(int(np.prod(data.shape[:axis])), data.shape[axis], -1)
+            result = _filter_middle_axis(folded, row.astype(np.float32)).reshape(data.shape)
+    return result
+
+
+def gaussian_taps(sigma: float) -> NDArray:
+    """A Gaussian of `sigma` voxels, cut at three of them."""
+    radius = int(3 * sigma + 0.5)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-6)) ** 2)
+    return taps / taps.sum()
