@@ -1,0 +1,112 @@
+"""A session's published files, and the records that say what they were made from.
+
+Results are published in parts (anatomy, wmh, tensor, ...). A part's record is written after its files and
+removed before they change, so a part with a record and intact files is whole.
+"""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.interfaces.files import write_json
+from smallvessel.interfaces.findings import Findings
+from smallvessel.interfaces.tables import read_json
+
+FORMAT_VERSION = 1
+
+
+def read_versioned(path: Path) -> dict[str, Any]:
+    """A JSON file of our derivatives, without its `format_version`."""
+    content = read_json(path)
+    version = content.pop("format_version", None)
+    if not isinstance(version, int):
+        raise InputError("this is not a record of smallvessel", "Delete it and run again", path)
+    if version > FORMAT_VERSION:
+        cause = f"it has format {version}, and this smallvessel reads up to {FORMAT_VERSION}"
+        raise InputError(cause, "Upgrade smallvessel, or use another output folder", path)
+    return content
+
+
+@dataclass
+class Provenance:
+    """What a part was made from."""
+
+    pipeline: str  # anatomy, or one of --pipelines
+    harmonized: bool = False
+    nodes: dict[str, str] = field(default_factory=dict)  # a digest of each node that led to the part
+    options: str = ""  # a digest of the pipeline's settings, the same for every subject
+    inputs: dict[str, dict[str, Any]] = field(default_factory=dict)  # by path in the dataset: a file stamp
+    started: float = 0.0  # when the run began, in seconds since 1970
+
+
+@dataclass
+class Part:
+    provenance: Provenance
+    findings: Findings
+    files: dict[str, int]  # bytes, by name without subject and session: anat/run-2_label-WMH_mask.nii.gz
+
+
+@dataclass(frozen=True)
+class SessionFolder:
+    output_dir: Path
+    subject: str
+    session: str | None = None
+
+    @property
+    def name(self) -> str:
+        return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+
+    @property
+    def path(self) -> Path:
+        return self.output_dir.joinpath(*self.name.split("_"))
+
+    def file(self, name: str) -> Path:
+        """The path for a name such as anat/desc-brain_mask.nii.gz."""
+        folder, _, rest = name.rpartition("/")
+        path = self.path / folder / f"{self.name}_{rest}"
+        if ".." in Path(folder).parts or Path(folder).is_absolute():
+            raise InputError(f"a record names {name!r}, outside its folder", "Delete the folder", self.path)
+        return path
+
+    def find(self, name: str) -> Path | None:
+        """As `file`, whatever entities of the source come between; None if there is none."""
+        folder, _, rest = name.rpartition("/")
+        for path in sorted((self.path / folder).glob(f"{self.name}_*{rest}")):
+            between = path.name[len(self.name) + 1 : -len(rest)].split("_")
+            if all(word.partition("-")[0] in ("acq", "ce", "rec", "dir", "run", "") for word in between):
+                return path
+        return None
+
+    def markers_file(self, harmonized: bool = False) -> Path:
+        return self.file("desc-harmonized_markers.tsv" if harmonized else "markers.tsv")
+
+    def parts(self) -> dict[str, Part]:
+        parts = {}
+        for path in sorted((self.path / "log").glob("[a-z]*.json")):
+            content = read_versioned(path)
+            try:
+                provenance, findings = Provenance(**content["provenance"]), Findings(**content["findings"])
+                parts[path.stem] = Part(provenance, findings, content["files"])
+            except (KeyError, TypeError):
+                raise InputError("this record is damaged", "Delete it and run again", path) from None
+        return parts
+
+    def is_intact(self, part: Part) -> bool:
+        paths = {self.file(name): size for name, size in part.files.items()}
+        return all(path.is_file() and path.stat().st_size == size for path, size in paths.items())
+
+    def record(self, name: str, part: Part) -> Path:
+        return write_json(self.record_file(name), {"format_version": FORMAT_VERSION, **asdict(part)})
+
+    def record_file(self, name: str) -> Path:
+        return self.path / "log" / f"{name}.json"
+
+    def withdraw(self, name: str, part: Part) -> None:
+        """Remove a part, with the tables that held its markers."""
+        for harmonized in (True, part.provenance.harmonized):
+            self.markers_file(harmonized).unlink(missing_ok=True)
+            self.markers_file(harmonized).with_suffix(".json").unlink(missing_ok=True)
+        for file in part.files:
+            self.file(file).unlink(missing_ok=True)
+        self.record_file(name).unlink(missing_ok=True)

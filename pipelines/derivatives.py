@@ -1,0 +1,92 @@
+"""Which published sessions a later level may use, and why not the others."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.interfaces.records import Part, Provenance, SessionFolder
+from smallvessel.pipelines.locks import held_by_a_run
+from smallvessel.pipelines.stamps import has_changed
+from smallvessel.pipelines.status import DONE, FAILED, RUNNING, SessionStatus, SubjectStatus
+
+STALE, MISSING = "stale", "missing"
+_RUN_AGAIN = "Run the participant level again."
+
+
+@dataclass(frozen=True)
+class PublishedSession:
+    folder: SessionFolder
+    state: str  # done, running, failed, stale or missing; only the files of a done session are current
+    reason: str = ""
+
+
+def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[PublishedSession]:
+    """Every session that has run, and, given `bids_dir`, every one there that has not.
+
+    A session is stale if an input has changed, or if a later run, of any subject, used other settings.
+    Call it before taking any lock.
+    """
+    logged = {path.stem for path in output_dir.glob("logs/sub-*.json")}
+    names = logged | {
+        path.name for root in (output_dir, bids_dir) if root for path in _folders(root, "sub-*")
+    }
+    live = held_by_a_run(output_dir / "logs", logged)
+    found: list[tuple[PublishedSession, dict[str, Provenance]]] = []
+    for name in sorted(names):
+        try:
+            found += list(_of_subject(output_dir, bids_dir, name.removeprefix("sub-"), name in live))
+        except InputError as error:
+            found.append((PublishedSession(SessionFolder(output_dir, name[4:]), FAILED, str(error)), {}))
+    by_date = sorted((item for _, parts in found for item in parts.items()), key=lambda item: item[1].started)
+    newest = {name: provenance.options for name, provenance in by_date}
+    sessions = []
+    for session, parts in found:
+        outdated = [name for name, provenance in parts.items() if provenance.options != newest[name]]
+        if session.state == DONE and outdated:
+            reason = f"Its {outdated[0]} results come from other settings than the latest run's. {_RUN_AGAIN}"
+            session = replace(session, state=STALE, reason=reason)
+        sessions.append(session)
+    return sessions
+
+
+def _folders(root: Path, pattern: str) -> list[Path]:
+    return [path for path in root.glob(pattern) if path.is_dir()]
+
+
+def _of_subject(
+    output_dir: Path, bids_dir: Path | None, subject: str, live: bool
+) -> Iterator[tuple[PublishedSession, dict[str, Provenance]]]:
+    status = SubjectStatus.load(output_dir, subject)
+    labels = {*status.sessions, *(path.name[4:] for path in _folders(output_dir / f"sub-{subject}", "ses-*"))}
+    for visit in _folders(bids_dir / f"sub-{subject}", "ses-*") if bids_dir else ():
+        if any(visit.glob("anat/*_FLAIR.nii*")) or any(visit.glob("dwi/*_dwi.nii*")):
+            labels.add(visit.name[4:])
+    for label in sorted(labels or {""}):
+        folder = SessionFolder(output_dir, subject, label or None)
+        parts = folder.parts()
+        state, reason = _state(folder, parts, status.sessions.get(label), bids_dir, live)
+        lean = {name: replace(part.provenance, nodes={}, inputs={}) for name, part in parts.items()}
+        yield PublishedSession(folder, state, reason), lean
+
+
+def _state(
+    folder: SessionFolder,
+    parts: dict[str, Part],
+    status: SessionStatus | None,
+    bids_dir: Path | None,
+    live: bool,
+) -> tuple[str, str]:
+    if status and status.state == RUNNING:
+        return (RUNNING, "") if live else (FAILED, f"Its run was stopped or killed. {_RUN_AGAIN}")
+    if status and status.state != DONE:
+        return status.state, status.reason
+    if not folder.markers_file().is_file():
+        return MISSING, "It has no markers table. Run the participant level on it."
+    for name, part in parts.items():
+        if absent := [file for file in part.files if not folder.file(file).is_file()]:
+            return STALE, f"{folder.file(absent[0]).name}, of its {name} results, is gone. {_RUN_AGAIN}"
+        for source, stamp in part.provenance.inputs.items() if bids_dir else ():
+            if bids_dir and (bids_dir / source).is_file() and has_changed(bids_dir / source, stamp):
+                return STALE, f"{source} has changed since it was processed. {_RUN_AGAIN}"
+    return DONE, ""

@@ -1,0 +1,124 @@
+"""From a subject's image files to the sessions that are run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from smallvessel.algorithms.errors import InputError, MissingInputError
+from smallvessel.interfaces.tables import read_json, require_file
+from smallvessel.pipelines.dataset import SubjectFiles
+from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.workflows.inputs import CARRIED_ENTITIES, Scan, Session
+
+PIPELINES = ("wmh", "diffusion", "connectome")
+
+
+def runnable_labels(files: SubjectFiles, run: RunSettings, pipelines: Sequence[str]) -> list[str | None]:
+    """The selected sessions that hold a scan for one of `pipelines`. A subject with none is refused."""
+    selected = [label for label in files.sessions if not run.sessions or label in run.sessions]
+    if run.sessions and not selected:
+        return []
+    needed = {"flair": "anat/*_FLAIR.nii[.gz]"} if "wmh" in pipelines else {}
+    needed |= {"dwi": "dwi/*_dwi.nii[.gz]"} if set(pipelines) - {"wmh"} else {}
+    labels = [label for label in selected if any(files.sessions[label].get(kind) for kind in needed)]
+    if not labels:
+        kinds = " or ".join({"flair": "FLAIR", "dwi": "diffusion"}[kind] for kind in needed)
+        cause = f"it has no {kinds} scan" + " that passes the filters" * bool(run.filter_file)
+        remedy = f"Add {' or '.join(needed.values())}, or leave it out with --participant-label"
+        raise MissingInputError(cause, remedy, run.bids_dir / f"sub-{files.subject}")
+    return sorted(labels, key=lambda label: label or "")
+
+
+def build_session(
+    files: SubjectFiles, label: str | None, run: RunSettings, pipelines: Sequence[str]
+) -> Session:
+    """Choose among a session's scans, and read what they inherit."""
+    own = files.sessions[label]
+    notes: list[str] = []
+    flair = _best(own.get("flair", []), run, notes)
+    t1w = _best(own.get("t1w", []), run, notes)
+    if not t1w and not flair:
+        # Lesions and atrophy change between visits, so only diffusion borrows another's T1w.
+        others = sorted(files.sessions.items(), key=lambda item: item[0] or "")
+        if t1w := _best(next((found["t1w"] for _, found in others if found.get("t1w")), []), run, notes):
+            notes.append(f"This session has no T1w, so {t1w.path.name} stands in for it.")
+    session = Session(files.subject, label, t1w, flair)
+    if flair and "wmh" in pipelines:
+        session = replace(session, wmh_mask=_users_mask(session, flair, run))
+    if set(pipelines) - {"wmh"} and own.get("dwi"):
+        session = replace(
+            session,
+            dwi=tuple(_scan(path, run.bids_dir, "raw") for path in sorted(own["dwi"])),
+            fieldmaps=tuple(_scan(path, run.bids_dir, "raw") for path in sorted(own.get("fmap", []))),
+            preprocessed_dwi=tuple(_derived(session, run, "dwi", ["desc-preproc_dwi"])),
+        )
+    return replace(session, notes=tuple(notes))
+
+
+def _best(paths: Sequence[Path], run: RunSettings, notes: list[str]) -> Scan | None:
+    """The scan with the smallest voxels; among equals the last run, since a repeat mends a bad scan."""
+    if not paths:
+        return None
+    best = paths[0]
+    if len(paths) > 1:
+        import numpy as np
+
+        from smallvessel.interfaces.images import open_image, world_affine
+
+        def rank(path: Path) -> tuple[bool, float, int, str]:
+            entities = Scan(path, "").entities
+            voxel = abs(np.linalg.det(world_affine(open_image(path))))
+            return "ce" not in entities, -round(voxel, 2), int(entities.get("run", 0)), path.name
+
+        best = max(paths, key=rank)
+        others = ", ".join(sorted(path.name for path in paths if path != best))
+        notes.append(f"{best.name} was used, and not {others}. --bids-filter-file chooses another.")
+    return _scan(best, run.bids_dir, "raw", sidecars=False)
+
+
+def _users_mask(session: Session, flair: Scan, run: RunSettings) -> Scan | None:
+    """The mask of this FLAIR in --derivatives. Other scans' masks, and template-space copies, are passed over."""
+    masks = [
+        mask
+        for mask in _derived(session, run, "anat", ["label-WMH_*mask", "label-WMH_*dseg"])
+        if all(mask.entities.get(key) in (None, flair.entities.get(key)) for key in CARRIED_ENTITIES)
+    ]
+    if len(masks) > 1:
+        cause = f"{len(masks)} WMH masks fit {flair.path.name}: {', '.join(m.path.name for m in masks)}"
+        raise InputError(cause, "Keep one of them in --derivatives", masks[0].path.parent)
+    return masks[0] if masks else None
+
+
+def _derived(session: Session, run: RunSettings, datatype: str, endings: Sequence[str]) -> list[Scan]:
+    scans = []
+    for number, root in enumerate(run.derivatives, 1):
+        folder = root.joinpath(*session.name.split("_"), datatype)
+        paths = {path for ending in endings for path in folder.glob(f"{session.name}_*{ending}.nii*")}
+        for path in sorted(paths):
+            if "_space-MNI" not in path.name and path.name.endswith((".nii", ".nii.gz")):
+                scans.append(_scan(path, root, f"derivatives{number}", sidecars=datatype == "dwi"))
+    return scans
+
+
+def _scan(path: Path, root: Path, dataset: str, sidecars: bool = True) -> Scan:
+    scan = Scan(require_file(path), f"bids:{dataset}:{path.relative_to(root).as_posix()}")
+    if not sidecars:
+        return scan
+    metadata: dict[str, Any] = {}
+    for sidecar in _inherited(path, root, ".json"):
+        metadata |= read_json(sidecar)
+    bval, bvec = (next(reversed(_inherited(path, root, ending)), None) for ending in (".bval", ".bvec"))
+    return replace(scan, metadata=metadata, bval=bval, bvec=bvec)
+
+
+def _inherited(image: Path, root: Path, extension: str) -> list[Path]:
+    """The files that apply to an image by BIDS inheritance, the most general first."""
+    *pairs, suffix = image.name.partition(".")[0].split("_")
+    found = []
+    for level in reversed(image.relative_to(root).parents):
+        candidates = (root / level).glob(f"*{suffix}.*")
+        words = {path: path.stem.split("_") for path in candidates if path.suffix.lower() == extension}
+        fitting = [path for path, own in words.items() if own[-1] == suffix and set(own[:-1]) <= set(pairs)]
+        found += sorted(fitting, key=lambda path: (len(words[path]), path.name))
+    return found

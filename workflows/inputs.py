@@ -1,0 +1,75 @@
+"""What a session's graph is built from, and where its results go."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+# The entities of a source that its derivatives keep, in BIDS order.
+CARRIED_ENTITIES = ("acq", "ce", "rec", "dir", "run")
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One image of a BIDS dataset, with what it inherits."""
+
+    path: Path
+    uri: str  # as BIDS names a source: bids:raw:sub-01/anat/...
+    metadata: dict[str, Any] = field(default_factory=dict)
+    bval: Path | None = None
+    bvec: Path | None = None
+
+    @property
+    def entities(self) -> dict[str, str]:
+        """The key-value pairs of the file's name, such as {"sub": "01", "run": "2"}."""
+        return dict(word.split("-", 1) for word in self.path.name.split("_") if "-" in word)
+
+
+@dataclass(frozen=True)
+class Session:
+    """The scans of one visit. Labels come without `sub-` and `ses-`."""
+
+    subject: str
+    session: str | None = None
+    t1w: Scan | None = None  # from another visit where this one has diffusion alone
+    flair: Scan | None = None
+    dwi: tuple[Scan, ...] = ()
+    fieldmaps: tuple[Scan, ...] = ()  # fmap/*_epi
+    wmh_mask: Scan | None = None  # the user's own, from --derivatives
+    preprocessed_dwi: tuple[Scan, ...] = ()  # from --derivatives
+    notes: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+
+    @property
+    def t1w_is_borrowed(self) -> bool:
+        return self.t1w is not None and self.t1w.entities.get("ses") != self.session
+
+    @property
+    def scans(self) -> list[Scan]:
+        found = (self.t1w, self.flair, self.wmh_mask, *self.dwi, *self.fieldmaps, *self.preprocessed_dwi)
+        return [scan for scan in found if scan]
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The place and the source entities of a branch's derivatives."""
+
+    output_dir: Path
+    subject: str
+    session: str | None
+    entities: str  # such as "acq-3d_run-2_", or empty
+    sources: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, output_dir: Path, session: Session, named_after: Sequence[Scan], also: Sequence[Scan | None] = ()
+    ) -> "Destination":
+        """Keep the entities that all of `named_after` share. `also` lists further sources."""
+        values = {key: {scan.entities.get(key) for scan in named_after} for key in CARRIED_ENTITIES}
+        shared = {key: found.pop() for key, found in values.items() if len(found) == 1}
+        entities = "".join(f"{key}-{value}_" for key, value in shared.items() if value)
+        sources = dict.fromkeys(scan.uri for scan in (*named_after, *also) if scan)
+        return cls(output_dir, session.subject, session.session, entities, tuple(sources))
