@@ -1,0 +1,36 @@
+"""WMH volumes, in all and by place."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
+from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distance_to
+from smallvessel.algorithms.image.volume import Volume, bounding_box
+
+PERIVENTRICULAR_MM = 10.0
+LAYERS = 4
+
+
+def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: NDArray) -> dict[str, float]:
+    """Volumes in ml and the count of lesions. Each way of dividing the WMH adds up to its total."""
+    box = bounding_box((tissues > 0) | wmh.data)
+    lesion, tissues, structures, lobes = wmh.data[box], tissues[box], structures[box], lobes[box]
+    cortex = (tissues == Tissue.GREY_MATTER) & (structures == 0) & ~lesion
+    from_ventricles = distance_to(structures == Structure.LATERAL_VENTRICLES, wmh.spacing)[lesion]
+    from_cortex = distance_to(cortex, wmh.spacing)[lesion]
+    near = from_ventricles <= PERIVENTRICULAR_MM + 1e-3
+    with np.errstate(invalid="ignore"):
+        depth = from_ventricles / (from_ventricles + from_cortex)
+    layer = np.minimum(np.floor(depth * LAYERS), LAYERS - 1)
+    by_distance = {"periventricular": near, "deep": ~near}
+    by_distance |= {f"layer{number + 1}": layer == number for number in range(LAYERS)}
+    parts = by_distance | {lobe.name.lower(): lobes[lesion] == lobe for lobe in Lobe}
+    markers = {f"wmh_{name}_ml": np.count_nonzero(part) * wmh.voxel_ml for name, part in parts.items()}
+    if not np.isfinite(depth).all():  # no ventricle or no cortex to measure from
+        markers |= {f"wmh_{name}_ml": np.nan for name in by_distance}
+    return {
+        "wmh_volume_ml": np.count_nonzero(lesion) * wmh.voxel_ml,
+        "wmh_count": ndimage.label(lesion, FULLY_CONNECTED)[1],
+        **markers,
+    }

@@ -1,0 +1,22 @@
+"""Settings of the WMH segmentation."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+METHODS = ("gmm", "cnn", "combined")
+
+
+@dataclass(frozen=True)
+class MixtureSettings:
+    kappa: float = 3.0  # the Mahalanobis distance at which a voxel is as likely atypical as typical
+    sample_size: int = 40_000  # voxels that the mixture is fitted on
+    max_gaussians: int = 3  # in one tissue of one level
+    bias_degree: int = 3
+
+
+@dataclass(frozen=True)
+class WmhSettings:
+    method: str = "gmm"
+    threshold: float | None = None  # on the lesion probability; None takes the method's own
+    model: Path | None = None  # None takes the shipped network
+    mixture: MixtureSettings = field(default_factory=MixtureSettings)
