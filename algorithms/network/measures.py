@@ -2,8 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import shortest_path
 
+from smallvessel.algorithms.kernels import kernel
 from smallvessel.algorithms.network.connectome import Adjacency, Connectome, Matrix, to_vector
 
 HUB_SHARE = 0.1
@@ -25,9 +25,22 @@ def global_efficiency(weights: Matrix | Adjacency) -> float:
     Give an adjacency matrix for the binary measure. Unconnected pairs count as 0.
     """
     weights = np.asarray(weights, dtype=float)
-    lengths = np.divide(1, weights, out=np.zeros_like(weights, order="C"), where=weights > 0)
-    method = "FW" if len(weights) <= 150 else "D"
-    return float(np.mean(1 / to_vector(shortest_path(lengths, method=method, directed=True))))
+    lengths = np.divide(1, weights, out=np.full(weights.shape, np.inf), where=weights > 0)
+    _shorten(lengths)
+    return float(np.mean(1 / to_vector(lengths)))
+
+
+@kernel
+def _shorten(lengths: Matrix) -> None:
+    """Floyd and Warshall's shortest paths, in place. SciPy's took two thirds of a sweep's time."""
+    for via in range(len(lengths)):
+        onward = lengths[via].copy()
+        for start in range(len(lengths)):
+            row, first_leg = lengths[start], lengths[start, via]
+            if first_leg < np.inf:
+                for end in range(len(row)):
+                    detour = first_leg + onward[end]
+                    row[end] = detour if detour < row[end] else row[end]
 
 
 def betweenness(edges: Adjacency) -> Matrix:

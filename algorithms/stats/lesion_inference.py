@@ -1,0 +1,32 @@
+"""Where a term matters for lesions: permutation of a voxelwise t of the smoothed masks."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.image.volume import bounding_box
+from smallvessel.algorithms.stats.lesion_masks import LesionMasks
+
+SMOOTHING_MM = 2.0
+MIN_SHARE = 0.05
+MIN_PEOPLE = 2
+
+
+def smoothed_lesions(masks: LesionMasks) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
+    """The blocks to test, and each person's smoothed mask there (people × blocks).
+
+    A block is tested where enough people have a lesion. That takes no account of who they are, so
+    the test stays exact, while rare lesions' wild t values no longer set the threshold.
+    """
+    shape, sigma = masks.blocks.grid.shape, SMOOTHING_MM / masks.blocks.spacing
+    needed = max(MIN_PEOPLE, int(np.ceil(MIN_SHARE * len(masks))))
+    tested = (np.bincount(masks.shares.indices, minlength=int(np.prod(shape))) >= needed).reshape(shape)
+    if not tested.any():
+        raise InputError(f"No voxel is lesion in {needed} or more people", "Test a larger cohort")
+    box = bounding_box(tested, 3 * sigma)
+    values = np.empty((len(masks), np.count_nonzero(tested)), dtype=np.float32)
+    for person, row in enumerate(values):
+        mask = masks.shares[[person]].toarray().reshape(shape)[box]
+        row[:] = ndimage.gaussian_filter(mask, sigma, mode="constant", truncate=3)[tested[box]]
+    return tested, values

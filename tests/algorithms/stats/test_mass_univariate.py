@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import ndimage, stats
+
+from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.stats.formula import parse_formula
+from smallvessel.algorithms.stats.lesion_inference import smoothed_lesions
+from smallvessel.algorithms.stats.lesion_masks import LesionMasks
+from smallvessel.algorithms.stats.lesion_simulation import simulate_masks
+from smallvessel.algorithms.stats.mass_univariate import edgewise_tests, map_design, permutation_test
+from smallvessel.algorithms.stats.settings import PermutationSettings
+from smallvessel.algorithms.stats.tfce import Tfce
+
+PEOPLE = 30
+SVD = np.arange(PEOPLE) >= 18
+# Patients are older, so a test that mishandled the covariate would fail.
+AGE = np.random.default_rng(0).uniform(55, 75, PEOPLE) + 6 * SVD
+TABLE = pd.DataFrame({"participant_id": range(PEOPLE), "group": np.where(SVD, "svd", "control"), "age": AGE})
+PLAN = map_design(TABLE, parse_formula("~ group + age").terms)
+VISITS = pd.concat([TABLE.assign(visit="1"), TABLE.assign(visit="2")]).sort_index(kind="stable")
+SHEET = np.ones((14, 14, 2), dtype=bool)
+SPOT = np.zeros((10, 10, 10), dtype=bool)
+SPOT[1:4, 1:4, 1:4] = True
+
+
+def skeleton_p(rng, effect=0.0, permutations=100):
+    noise = ndimage.gaussian_filter(rng.normal(size=(PEOPLE, *SHEET.shape)), (0, 1, 1, 1))
+    noise[SVD, :4, :4] += effect
+    values = noise.reshape(PEOPLE, -1) + 0.05 * AGE[:, None]
+    settings = PermutationSettings(permutations, int(rng.integers(2**31)))
+    return permutation_test(PLAN, 1, values, settings, Tfce(SHEET)).p_fwe.reshape(SHEET.shape)
+
+
+def lesion_p(rng, effect=0.0, permutations=100):
+    maps = (0.02 + (age - 55) / 150 + effect * sick * SPOT for age, sick in zip(AGE, SVD, strict=True))
+    masks = LesionMasks.from_volumes(
+        Volume(mask, np.diag([2, 2, 2, 1])) for mask in simulate_masks(maps, rng)
+    )
+    tested, values = smoothed_lesions(masks)
+    p = np.ones(SPOT.shape)
+    p[tested] = permutation_test(
+        PLAN, 1, values, PermutationSettings(permutations, int(rng.integers(2**31)))
+    ).p_fwe
+    return p
+
+
+def paired_p(rng):
+    values = np.repeat(5 * rng.normal(size=(PEOPLE, 50)), 2, axis=0) + rng.normal(size=(2 * PEOPLE, 50))
+    plan = map_design(VISITS, parse_formula("~ visit + group").terms)
+    return permutation_test(plan, 1, values, PermutationSettings(100, int(rng.integers(2**31)))).p_fwe
+
+
+@pytest.mark.parametrize("test", [skeleton_p, lesion_p, paired_p])
+def test_family_wise_error_on_200_null_datasets(test):
+    rng = np.random.default_rng(0)
+    rate = np.mean([test(rng).min() <= 0.05 + 1e-9 for _ in range(200)])
+    print(f"{test.__name__}: family-wise error {rate}")
+    assert 0.02 <= rate <= 0.08
+
+
+def test_a_planted_effect_is_found_where_it_was_put():
+    found = skeleton_p(np.random.default_rng(1), effect=0.6, permutations=500) <= 0.05
+    assert found[:4, :4].mean() > 0.9
+    assert not found[7:].any() and not found[:, 7:].any()
+    found = lesion_p(np.random.default_rng(1), effect=0.75, permutations=500) <= 0.05
+    assert found[SPOT].mean() > 0.5
+    assert not found[~ndimage.binary_dilation(SPOT, iterations=2)].any()
+
+
+def test_t_maps_and_edges_with_gaps_equal_statsmodels():
+    rng = np.random.default_rng(2)
+    values = rng.normal(0.4, 0.05, (PEOPLE, 4))
+    t = permutation_test(PLAN, 1, values, PermutationSettings(20)).t
+    values[rng.random(PEOPLE) < 0.3, 1] = np.nan
+    values[19:, 3] = np.nan
+    edges = edgewise_tests(PLAN, values)
+    for edge in range(3):
+        theirs = smf.ols("y ~ group + age", TABLE.assign(y=values[:, edge])).fit()
+        assert edges["p"][0, edge] == pytest.approx(theirs.pvalues["group[T.svd]"])
+        assert edges["effect_size"][0, edge] == pytest.approx(
+            theirs.params["group[T.svd]"] / theirs.scale**0.5
+        )
+    assert t[[0, 2]] == pytest.approx(edges["t"][0, [0, 2]], rel=1e-4)
+    assert np.isnan(edges["p"][0, 3]), "one patient is no group"
+
+
+def test_nobody_counts_twice():
+    between = map_design(VISITS, parse_formula("~ group + age").terms)
+    assert between.design.rows.tolist() == list(range(0, 2 * PEOPLE, 2))
+    within = map_design(VISITS, parse_formula("~ visit + age").terms)
+    values = np.random.default_rng(3).normal(size=(2 * PEOPLE, 3))
+    expected = stats.ttest_rel(values[1::2], values[::2])
+    assert edgewise_tests(within, values)["p"][0] == pytest.approx(expected.pvalue)
+    t = permutation_test(within, 1, values, PermutationSettings(20)).t
+    assert t == pytest.approx(expected.statistic, rel=1e-4)
+
+
+def test_two_against_two_can_never_be_significant():
+    plan = map_design(TABLE.iloc[16:20], parse_formula("~ group").terms)
+    values = np.array([[0.0, 1], [0.01, 1], [5, 1], [5.02, 1]])
+    p = permutation_test(plan, 1, values, PermutationSettings(2000)).p_fwe
+    assert p == pytest.approx([1 / 3, 1], abs=0.04)
