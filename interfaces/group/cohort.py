@@ -1,0 +1,110 @@
+"""The cohort as the group level's nodes see it: markers, covariates and files, session by session."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from smallvessel.algorithms.stats.design import PERSON
+from smallvessel.algorithms.stats.formula import Formula, Variable
+from smallvessel.algorithms.stats.study import Study
+from smallvessel.interfaces.tables import read_json
+
+Row = dict[str, Any]
+
+STATUS = "processing_status"
+DONE = "done"
+# The markers of disease, as against measures of the scan's quality or of one region.
+_MAIN = re.compile(
+    r"wmh_volume_ml|wmh_percent_icv|confluence(_template)?|psmd|skeleton_(fa|md)|(wm|nawm)_(fa|md)"
+    r"|global_efficiency_(binary|fa)|node_strength_(fa|md)"
+)
+
+
+@dataclass
+class Cohort:
+    """`rows` has one entry for each session and state of harmonization, a person's in order of time.
+
+    Beside its columns, a row has `_years` (a time, for rates of change), `_report`, `_mask`,
+    `_skeleton` (files by parameter) and `_connectomes` (files by atlas and weight).
+    `stamps` dates those files, so that a node runs again when one changes.
+    """
+
+    rows: list[Row]
+    covariates: list[str]
+    markers: list[str]
+    study: Study
+    notes: list[str] = field(default_factory=list)
+    stamps: dict[str, list[int]] = field(default_factory=dict)
+    methods: list[str] = field(default_factory=list)  # the participant level's
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Cohort":
+        content = read_json(path)
+        return cls(study=Study(**content.pop("study")), **content)
+
+    @property
+    def numeric_markers(self) -> list[str]:
+        return [name for name in self.markers if self._kinds(name) == {float}]
+
+    def _kinds(self, column: str) -> set[type]:
+        return {type(row[column]) for row in self.rows if row.get(column) is not None}
+
+    def table(self) -> pd.DataFrame:
+        """The usable rows, with their positions in `rows` as the index."""
+        usable = {at: row for at, row in enumerate(self.rows) if row[STATUS] == DONE}
+        table = pd.DataFrame(list(usable.values()), list(usable))
+        for column in (*self.covariates, *self.markers, "_years"):
+            values = [row.get(column) for row in usable.values()]
+            table[column] = pd.Series(
+                values, table.index, float if self._kinds(column) <= {float} else object
+            )
+        if self.study.group and self.study.control:
+            others = sorted(set(table[self.study.group].dropna()) - {self.study.control})
+            table[self.study.group] = pd.Categorical(table[self.study.group], [self.study.control, *others])
+        visits = list(dict.fromkeys(table["session_id"].dropna()))
+        table["session_id"] = pd.Categorical(table["session_id"], visits)
+        return table
+
+    def variants(self) -> Iterator[tuple[bool, pd.DataFrame, list[str]]]:
+        """Unharmonized, then harmonized: the rows, and the numeric markers that they measured.
+
+        Harmonized rows borrow the markers that harmonization does not touch, to serve as predictors.
+        """
+        table, numeric = self.table(), self.numeric_markers
+        plain = table[~table["harmonized"]].set_index("_session")
+        for harmonized in (False, True):
+            rows = table[table["harmonized"] == harmonized].copy()
+            own = [marker for marker in numeric if rows[marker].notna().any()]
+            for marker in set(numeric) - set(own):
+                rows[marker] = plain[marker].reindex(rows["_session"]).to_numpy()
+            if len(rows):
+                yield harmonized, rows, own
+
+    def with_masks(self) -> pd.DataFrame:
+        """One row for each session that has a lesion mask."""
+        table = self.table()
+        return table[table["_mask"].notna()]
+
+
+def main_markers(markers: list[str]) -> list[str]:
+    return [marker for marker in markers if _MAIN.fullmatch(marker)]
+
+
+def outcomes_of(formula: Formula, cohort: Cohort, harmonized: bool, own: list[str]) -> list[Variable]:
+    """A formula's outcomes in one variant, without those that would only repeat the unharmonized test."""
+    every = [Variable(marker) for marker in main_markers(own) if marker not in formula.predictors]
+    uses_own = any(column in own for column in formula.predictors)
+    return [
+        outcome
+        for outcome in formula.outcomes or every
+        if not harmonized or outcome.column in own or (uses_own and outcome.column not in cohort.markers)
+    ]
+
+
+def session_name(row: Row | pd.Series) -> str:
+    session = row["session_id"]
+    return f"{row[PERSON]}_{session}" if isinstance(session, str) else row[PERSON]

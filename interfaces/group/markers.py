@@ -1,0 +1,116 @@
+"""The cohort table, and the statistics of its markers."""
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.stats import marker_analyses as analyses
+from smallvessel.algorithms.stats.design import PERSON
+from smallvessel.algorithms.stats.formula import parse_formula
+from smallvessel.interfaces.group.analysis import Analysis, Results
+from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, main_markers, outcomes_of, session_name
+
+_REPEATS = (
+    "Where people had several sessions, models had a random intercept for each person, and degrees of "
+    "freedom by the between-within rule."
+)
+
+
+class CohortTable(Analysis):
+    """markers.tsv with its outliers, and change between visits."""
+
+    title = "cohort table"
+
+    def analyse(self, cohort: Cohort, results: Results) -> None:
+        outliers: dict[int, str] = {}
+        changes = []
+        for harmonized, table, own in cohort.variants():
+            outliers |= analyses.outliers(table, main_markers(own), cohort.study).to_dict()
+            results.add(
+                "distributions", analyses.distributions(table, own, cohort.study), harmonized=harmonized
+            )
+            changes.append((harmonized, analyses.visit_changes(table, own)))
+        leading = [PERSON, "session_id", "harmonized", STATUS, "quality_flags"]
+        rows = [
+            {
+                **{column: row.get(column) for column in leading},
+                "outliers": outliers.get(at),
+                **{column: row.get(column) for column in cohort.covariates + cohort.markers},
+                "report": row["_report"],
+            }
+            for at, row in enumerate(cohort.rows)
+        ]
+        results.add("markers", rows)
+        for row in cohort.rows:
+            if row[STATUS] != DONE:
+                results.omissions.add(f"sessions: {row[STATUS]}", row["_reason"], session_name(row))
+        for harmonized, found in changes:
+            results.add("change", found, harmonized=harmonized)
+            results.add(
+                "statistics/change",
+                analyses.change_summary(found),
+                "Change from each person's first to their last session was tested by a paired t test.",
+                harmonized=harmonized,
+            )
+        if not any(found for _, found in changes):
+            results.omissions.add("change between visits", "Nobody has a marker from two sessions.")
+
+
+class StandardStatistics(Analysis):
+    """Patients against controls, markers against WMH volume, and site against site."""
+
+    title = "statistics of markers"
+
+    def analyse(self, cohort: Cohort, results: Results) -> None:
+        study, omissions = cohort.study, results.omissions
+        who = "controls" if study.control else "all participants"
+        for harmonized, table, own in cohort.variants():
+            markers = main_markers(own)
+            with omissions.attempt("patients against controls"):
+                results.add(
+                    "statistics/disease",
+                    analyses.disease_effects(table, markers, study, omissions),
+                    "Patients were compared with controls by linear models, adjusted for age and sex where "
+                    "these were known, with Cohen's d and Bonferroni's correction over markers.",
+                    harmonized=harmonized,
+                )
+            with omissions.attempt("markers against WMH volume"):
+                diffusion = [marker for marker in markers if not marker.startswith(("wmh_", "confluence"))]
+                results.add(
+                    "statistics/wmh_association",
+                    analyses.wmh_associations(table, diffusion, study, omissions),
+                    "Diffusion markers were regressed on Box-Cox transformed WMH volume.",
+                    harmonized=harmonized,
+                )
+            with omissions.attempt("site against site"):
+                results.add(
+                    "statistics/sites",
+                    analyses.site_effects(table, markers, study, omissions),
+                    f"Sites were compared by one-way ANOVA in {who}.",
+                    harmonized=harmonized,
+                )
+        _mention_repeats(results)
+
+
+class MarkerModels(Analysis):
+    """The user's formulas; `settings` is a ModelSettings."""
+
+    title = "models of markers"
+
+    def analyse(self, cohort: Cohort, results: Results) -> None:
+        if not self.inputs.settings.formulas:
+            raise InputError("No model was given", "Add one, such as --model 'psmd ~ group + age + sex'")
+        for formula in map(parse_formula, self.inputs.settings.formulas):
+            method = (
+                f"The linear model {formula} was fitted, with p corrected over its outcomes by Bonferroni's "
+                "method and by the false discovery rate (Benjamini and Hochberg, 1995)."
+            )
+            for harmonized, table, own in cohort.variants():
+                outcomes = outcomes_of(formula, cohort, harmonized, own)
+                coefficients, tests = analyses.model_tests(table, formula, outcomes, results.omissions)
+                leading = {"model": str(formula), "harmonized": harmonized}
+                results.add("statistics/model_markers", coefficients, method, **leading)
+                results.add("statistics/model_anova", tests, **leading)
+        _mention_repeats(results)
+
+
+def _mention_repeats(results: Results) -> None:
+    if any(row["sessions"] > row["people"] for rows in results.tables.values() for row in rows):
+        results.methods.append(_REPEATS)

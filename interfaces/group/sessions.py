@@ -1,0 +1,90 @@
+"""One published session as rows of the cohort: its markers, and the files that analyses read."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.network.connectome import WEIGHTS
+from smallvessel.interfaces.covariates import Value, clean_cell
+from smallvessel.interfaces.group.cohort import Row
+from smallvessel.interfaces.records import SessionFolder
+from smallvessel.interfaces.tables import read_table
+from smallvessel.resources.template import SPACE
+
+_IDENTITY = ("participant_id", "session_id", "harmonized", "quality_flags")
+_SECONDS_A_YEAR = 365.25 * 86400
+
+
+def read_session(folder: SessionFolder) -> Iterator[Row]:
+    """The unharmonized row, and the harmonized one if there is one. Markers are under `_markers`."""
+    files = [(path, _entities(path)) for path in sorted((folder.path / "dwi").glob(f"{folder.name}_*"))]
+    mask = folder.find(f"anat/space-{SPACE}_label-WMH_mask.nii.gz")
+    for harmonized in (False, True):
+        if not (path := folder.markers_file(harmonized)).is_file():
+            continue
+        if len(rows := read_table(path)) != 1:
+            raise InputError(f"it has {len(rows)} rows, not one", "Run the participant level again", path)
+        own = [
+            (file, tags)
+            for file, tags in files
+            if ("harmonized" in tags.get("desc", "").lower()) == harmonized
+        ]
+        yield {
+            "harmonized": harmonized,
+            "quality_flags": clean_cell(rows[0].get("quality_flags", "")),
+            "_markers": {name: _value(cell) for name, cell in rows[0].items() if name not in _IDENTITY},
+            "_mask": str(mask) if mask and not harmonized else None,
+            "_connectomes": _connectomes(own, files),
+            "_skeleton": {
+                tags["param"]: str(file)
+                for file, tags in own
+                if file.name.endswith("_dwimap.nii.gz")
+                and "skeleton" in tags.get("desc", "").lower()
+                and tags.get("param") in ("fa", "md")
+            },
+        }
+
+
+def files_of(row: Row) -> Iterator[str]:
+    yield from filter(None, [row["_mask"]])
+    yield from row["_skeleton"].values()
+    yield from (path for files in row["_connectomes"].values() for path in files.values())
+
+
+def years_at(covariates: dict[str, Value]) -> float | None:
+    """A session's time in years, from its `acq_time`."""
+    try:
+        moment = datetime.fromisoformat(str(covariates.get("acq_time"))).replace(tzinfo=None)
+    except ValueError:
+        return None
+    return (moment - datetime(2000, 1, 1)).total_seconds() / _SECONDS_A_YEAR
+
+
+def _entities(path: Path) -> dict[str, str]:
+    return dict(re.findall(r"([a-z]+)-([^_.]+)", path.name))
+
+
+def _value(cell: str) -> Value:
+    try:
+        return float(text) if (text := clean_cell(cell)) else None
+    except ValueError:
+        return text
+
+
+def _connectomes(own: list[tuple[Path, dict]], every: list[tuple[Path, dict]]) -> dict[str, dict[str, str]]:
+    found: dict[str, dict[str, str]] = {}
+    for path, tags in own:
+        plain = tags.get("desc", "harmonized") == "harmonized"  # not a thresholded copy
+        if (
+            path.name.endswith("_relmat.dense.tsv")
+            and tags.get("meas") in WEIGHTS
+            and plain
+            and "atlas" in tags
+        ):
+            found.setdefault(tags["atlas"], {})[tags["meas"]] = str(path)
+    for path, tags in every:
+        if path.name.endswith(("_nodes.tsv", "_dseg.tsv")) and tags.get("atlas") in found:
+            found[tags["atlas"]]["nodes"] = str(path)
+    return found

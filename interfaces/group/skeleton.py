@@ -1,0 +1,114 @@
+"""Voxelwise tests of skeleton FA and MD, with TFCE."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.image.volume import Grid, Volume
+from smallvessel.algorithms.stats.formula import Term, Variable, parse_formula
+from smallvessel.algorithms.stats.mass_univariate import map_design
+from smallvessel.algorithms.stats.study import Omissions, Study, adjusted
+from smallvessel.algorithms.stats.tfce import Tfce
+from smallvessel.interfaces.group.analysis import Analysis, Results
+from smallvessel.interfaces.group.cohort import Cohort, Row, session_name
+from smallvessel.interfaces.group.maps import write_tests
+from smallvessel.interfaces.images import load_volume
+
+# Only voxels that everyone has are tested, so one small slab would take the test from all.
+MIN_COVERAGE = 0.8
+
+
+class _Skeletons:
+    """One parameter's maps, at the voxels that are on anyone's skeleton; 0 where not measured."""
+
+    def __init__(self, table: pd.DataFrame, parameter: str, omissions: Omissions) -> None:
+        title, rows = f"skeleton {parameter.upper()}", {}
+        grid: Grid | None = None
+        voxels = np.empty(0, dtype=np.intp)
+        for at, row in table.iterrows():
+            with omissions.attempt(title, session_name(row)):
+                if not (path := row["_skeleton"].get(parameter)):
+                    raise InputError("These sessions have no skeleton map", "See their reports")
+                volume = load_volume(path)
+                if not (grid := grid or volume.grid).matches(volume.grid):
+                    raise InputError("The skeleton is on another grid than the first", "Use one skeleton")
+                flat = volume.data.ravel("F")
+                rows[at] = flat[voxels]
+                if np.count_nonzero(rows[at]) < np.count_nonzero(flat != 0):
+                    voxels = np.append(voxels, np.setdiff1d(np.flatnonzero(flat), voxels))
+                    rows[at] = flat[voxels]
+        if grid is None:
+            raise InputError("No skeleton map can be read", "Run the participant level again")
+        self.grid, self._voxels = grid, voxels
+        self._values = np.zeros((len(rows), len(voxels)), dtype=np.float32)
+        for values, at in zip(self._values, rows, strict=True):
+            values[: len(rows[at])] = rows[at]
+        measured = self._values > 0
+        usual = measured.mean(axis=0) >= 0.5
+        enough = measured[:, usual].sum(axis=1) >= MIN_COVERAGE * max(usual.sum(), 1)
+        self.table = table.loc[list(rows)].reset_index(drop=True)
+        for _, row in self.table[~enough].iterrows():
+            omissions.add(
+                title, f"The map has under {MIN_COVERAGE:.0%} of the usual skeleton.", session_name(row)
+            )
+        self.table = self.table[enough]
+
+    def shared(self, rows: pd.Index) -> tuple[Volume, NDArray]:
+        """The voxels that all these rows of `table` have, and the values there in the mask's order."""
+        columns = np.flatnonzero((self._values > 0)[rows].all(axis=0))
+        if not columns.size:
+            raise InputError("No voxel of the skeleton is measured in everyone", "Exclude partial scans")
+        where = np.unravel_index(self._voxels[columns], self.grid.shape, order="F")
+        mask = np.zeros(self.grid.shape, dtype=bool)
+        mask[where] = True
+        return Volume(mask, self.grid.affine), self._values[np.ix_(rows, columns[np.lexsort(where[::-1])])]
+
+
+class SkeletonTests(Analysis):
+    """Each model's first term, and each site against the first; `settings` is a ModelSettings."""
+
+    title = "skeleton"
+
+    def analyse(self, cohort: Cohort, results: Results) -> None:
+        if not any(row["_skeleton"] for row in cohort.rows):
+            raise InputError("No session has a skeleton map", "Run the participant level on diffusion scans")
+        for harmonized, table, _ in cohort.variants():
+            by_site = False
+            with results.omissions.attempt("skeleton of site against site"):
+                by_site = not cohort.study.comparable_sites(table).empty
+            # Without a model only the controls' maps are needed.
+            needed = table if self.inputs.settings.formulas else cohort.study.controls(table)
+            for parameter in sorted({name for files in needed["_skeleton"] for name in files}):
+                if by_site or self.inputs.settings.formulas:
+                    with results.omissions.attempt(f"skeleton {parameter.upper()}"):
+                        skeletons = _Skeletons(needed, parameter, results.omissions)
+                        leading = {"parameter": parameter, "harmonized": harmonized}
+                        self._test_all(skeletons, cohort.study if by_site else None, leading, results)
+
+    def _test_all(self, skeletons: _Skeletons, sites: Study | None, leading: Row, results: Results) -> None:
+        settings = self.inputs.settings
+        method = (
+            "Skeleton maps were tested with TFCE (Smith and Nichols, 2009), with family-wise correction "
+            f"by {settings.permutation.permutations} permutations (Winkler et al., 2014)."
+        )
+        entities = f"param-{leading['parameter']}" + "_desc-harmonized" * leading["harmonized"]
+
+        def test(name: str, table: pd.DataFrame, terms: Sequence[Term]) -> list[Row]:
+            plan = map_design(table, terms)
+            mask, values = skeletons.shared(table.index[plan.design.rows])
+            prefix = Path(results.folder, "skeleton", f"{name}_{entities}")
+            return write_tests(plan, mask, values, settings.permutation, prefix, Tfce(mask.data))
+
+        for number, formula in enumerate(map(parse_formula, settings.formulas), start=1):
+            with results.omissions.attempt(f"skeleton in model {formula}"):
+                rows = test(f"model-{number}", skeletons.table, formula.terms)
+                results.add("skeleton/skeleton_tests", rows, method, model=str(formula), **leading)
+        if sites:
+            with results.omissions.attempt("skeleton of site against site"):
+                controls, term = sites.comparable_sites(skeletons.table), (Variable(str(sites.site), "C"),)
+                rows, covariates = adjusted(lambda table, terms: test("sites", table, terms), controls, term)
+                results.add("skeleton/skeleton_sites", rows, method, **leading, adjusted_for=covariates)

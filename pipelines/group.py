@@ -1,0 +1,82 @@
+"""The group level: from published derivatives and participants.tsv to `group/` and group.html."""
+
+import argparse
+import hashlib
+import json
+import shutil
+from collections import Counter
+from pathlib import Path
+
+from smallvessel.interfaces.files import plain, write_text
+from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort
+from smallvessel.interfaces.group.publish import GROUP_FOLDER, write_report
+from smallvessel.interfaces.participants import read_participants
+from smallvessel.interfaces.tables import read_table
+from smallvessel.pipelines.execution import execute
+from smallvessel.pipelines.group_checks import check_request
+from smallvessel.pipelines.group_cohort import CohortChoices, gather_cohort
+from smallvessel.pipelines.locks import locked
+from smallvessel.pipelines.options.group import settings_from
+from smallvessel.pipelines.output import LOG
+from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.workflows.group.base import init_group_wf
+
+_SHOWN_CHARACTERS = 80
+
+
+def run(run: RunSettings, args: argparse.Namespace) -> int:
+    settings = settings_from(args)
+    if run.reports_only and not run.dry_run:
+        print(write_report(run.output_dir))
+        return 0
+    people = read_participants(run.bids_dir)
+    site = getattr(args, "site_column", None)
+    choices = CohortChoices(args.group_column, site, args.control_group, tuple(args.exclude or ()))
+    cohort = gather_cohort(run, people, choices)
+    check_request(cohort, people, settings, run.output_dir / GROUP_FOLDER)
+    if run.sloppy:
+        cohort.notes.append("--sloppy was used: the lesion model is coarse. Do not publish these results.")
+    for note in cohort.notes:
+        LOG.warning(note)
+    states = Counter({row["_session"]: row[STATUS] for row in cohort.rows}.values())
+    print(
+        ", ".join(f"{count} {'usable' if state == DONE else state}" for state, count in states.items()),
+        "sessions",
+    )
+    if run.dry_run:
+        return 0
+    with locked(run, ["group"]):
+        cohort_file = _save(cohort, run.work_dir / "group")
+        workflow = init_group_wf(cohort_file, run.output_dir, settings, sessions=len(cohort.rows))
+        failures = execute(workflow, run)
+        for failure in failures:
+            LOG.error("The group level failed, and its results were not published: %s", failure.message)
+        if failures:
+            return 1
+        if run.clean_work:
+            shutil.rmtree(run.work_dir / "group")
+    _say_what_was_left_out(run.output_dir / GROUP_FOLDER / "left_out.tsv")
+    print(run.output_dir / "group.html")
+    return 0
+
+
+def _save(cohort: Cohort, folder: Path) -> Path:
+    """Named by its content, and never rewritten, so that an unchanged cohort is found in the cache."""
+    text = json.dumps(plain(cohort))
+    path = folder / f"cohort-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
+    for earlier in set(folder.glob("cohort-*.json")) - {path}:
+        earlier.unlink()
+    return path if path.exists() else write_text(path, text)
+
+
+def _say_what_was_left_out(path: Path) -> None:
+    """A line for each reason."""
+    reasons: dict[str, list[str]] = {}
+    for row in read_table(path):
+        reasons.setdefault(row["reason"], []).append(
+            row["analysis"] + (f" ({row['part']})" if row["part"] != "n/a" else "")
+        )
+    for reason, analyses in reasons.items():
+        what = "; ".join(analyses)
+        shown = what if len(what) <= _SHOWN_CHARACTERS else f"{what[:_SHOWN_CHARACTERS]}..."
+        LOG.warning("Left out: %s: %s", shown, reason)

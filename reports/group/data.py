@@ -1,0 +1,59 @@
+"""The published tables, as the page's parts read them."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+from smallvessel.algorithms.image.volume import Volume
+
+Row = dict[str, Any]
+
+# Labels that may look like numbers.
+_TEXT = {"group", "site", "site_a", "site_b", "node", "node_a", "node_b", "atlas", "part", "marker"}
+
+
+class PublishedGroup(Protocol):
+    """`group/`. Names are paths within it, a table's without `.tsv`; an absent table has no rows."""
+
+    record: dict[str, Any]
+
+    def table(self, name: str) -> Iterable[dict[str, str]]: ...
+
+    def volume(self, name: str) -> Volume: ...
+
+    def text(self, name: str) -> str: ...
+
+
+def read_rows(published: PublishedGroup, name: str) -> list[Row]:
+    labels = _TEXT | {published.record["study"][role] for role in ("group", "site")}
+    return [
+        {column: _value(cell, column in labels) for column, cell in row.items()}
+        for row in published.table(name)
+    ]
+
+
+def _value(cell: str, is_label: bool) -> Any:
+    if cell == "n/a":
+        return None
+    if not is_label:
+        if cell in ("true", "false"):
+            return cell == "true"
+        try:
+            if math.isfinite(number := float(cell)):
+                return number
+        except ValueError:
+            pass
+    return re.sub("^'(?=[=+@-])", "", cell)  # the mark that keeps it text in a spreadsheet
+
+
+def split(rows: Iterable[Row], *columns: str) -> dict[tuple, list[Row]]:
+    """The rows by their values in `columns`, in order of first appearance."""
+    parts: dict[tuple, list[Row]] = {}
+    for row in rows:
+        parts.setdefault(tuple(row.get(column) for column in columns), []).append(row)
+    return parts
+
+
+def session_name(row: Row) -> str:
+    return " ".join(filter(None, (row["participant_id"], row.get("session_id"))))

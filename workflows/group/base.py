@@ -1,0 +1,82 @@
+"""The group level's graph: analyses side by side, then one node that publishes them all."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype import Merge, Node, Workflow
+
+from smallvessel.algorithms.stats.settings import GroupSettings
+from smallvessel.interfaces.group.analysis import Analysis
+from smallvessel.interfaces.group.lesions import FitLesionModel, GatherMasks, LesionTests
+from smallvessel.interfaces.group.markers import CohortTable, MarkerModels, StandardStatistics
+from smallvessel.interfaces.group.networks import EdgeStatistics, GatherNetworks, NetworkSweep
+from smallvessel.interfaces.group.publish import PublishGroup
+from smallvessel.interfaces.group.skeleton import SkeletonTests
+
+# Three copies of 130,000 voxels in single precision.
+_MAPS_GB_A_SESSION = 0.0015
+
+
+def init_group_wf(cohort: Path, output_dir: Path, settings: GroupSettings, sessions: int = 0) -> Workflow:
+    """`cohort` is a Cohort as JSON; `sessions`, its size, sets the nodes' expected memory."""
+    workflow, nodes = Workflow("group"), []
+    maps_gb = 0.5 + _MAPS_GB_A_SESSION * sessions
+
+    def add(name: str, kind: type[Analysis], mem_gb: float = 0.5, **inputs: Any) -> Node:
+        nodes.append(Node(kind(cohort=cohort, **inputs), name=name, mem_gb=mem_gb))
+        return nodes[-1]
+
+    add("cohort_table", CohortTable)
+    add("standard_statistics", StandardStatistics)
+    add("marker_models", MarkerModels, settings=settings.models)
+
+    on_masks = []
+    if "lesion-model" not in settings.skip:
+        on_masks += [
+            add(
+                "lesion_model",
+                FitLesionModel,
+                1.5,
+                settings=settings.lesions,
+                model=settings.lesion_model_file,
+            )
+        ]
+    if "lesion-tests" not in settings.skip:
+        on_masks += [
+            add(
+                "lesion_tests",
+                LesionTests,
+                maps_gb,
+                settings=settings.models,
+                covariate=settings.lesions.covariate,
+            )
+        ]
+    if on_masks:
+        masks = add(
+            "masks", GatherMasks, settings=settings.lesions.model.voxel_mm, model=settings.lesion_model_file
+        )
+        workflow.connect([(masks, node, [("masks", "masks")]) for node in on_masks])
+
+    on_networks = []
+    if "network-sweep" not in settings.skip:
+        on_networks += [add("network_sweep", NetworkSweep, settings=settings.sweep)]
+    if "edges" not in settings.skip:
+        on_networks += [
+            add("edges", EdgeStatistics, settings=settings.models, reference=settings.reference_edges)
+        ]
+    if on_networks:
+        networks = add("networks", GatherNetworks)
+        workflow.connect([(networks, node, [("networks", "networks")]) for node in on_networks])
+
+    if "skeleton" not in settings.skip:
+        add("skeleton", SkeletonTests, maps_gb, settings=settings.models)
+
+    outcomes = Node(Merge(len(nodes)), name="outcomes", run_without_submitting=True)
+    for number, node in enumerate(nodes, start=1):
+        workflow.connect(node, "outcome", outcomes, f"in{number}")
+    # Always run, since what it wrote may have been deleted.
+    publish = Node(
+        PublishGroup(cohort=cohort, output_dir=output_dir, settings=settings), "publish", overwrite=True
+    )
+    workflow.connect(outcomes, "out", publish, "outcomes")
+    return workflow
