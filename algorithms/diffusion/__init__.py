@@ -1,1 +1,1 @@
-"""From raw diffusion signal to tensors, skeletons and tracts."""
+"""From raw diffusion-weighted signal to tensor maps, skeleton markers and connectomes."""

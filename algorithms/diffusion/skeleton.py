@@ -1,0 +1,99 @@
+"""Tract skeletons as in TBSS (Smith et al. 2006), and PSMD (Baykara et al. 2016)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from smallvessel.algorithms.diffusion.normalization import tissue_share
+from smallvessel.algorithms.image.morphology import distance_to
+from smallvessel.algorithms.image.resample import sample
+from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
+from smallvessel.algorithms.image.warp import Warp
+
+SEARCH_MM = 4
+# Of two equal maxima the nearer wins: FA counts 8% less at the end of the search.
+SEARCH_SIGMA_MM = 10.0
+FLUID_BELOW_TISSUE_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """FA and MD on the skeleton's grid: 0 off it, beside CSF and outside the brain or the field of view."""
+
+    fa: Volume
+    md: Volume
+    measured_share: float
+
+    def markers(self) -> dict[str, float | None]:
+        """PSMD, which is the 95th minus the 5th percentile of MD, and the means."""
+        measured = self.md.data > 0
+        if not measured.any():
+            return dict.fromkeys(("psmd", "skeleton_fa", "skeleton_md"))
+        fa, md = self.fa.data[measured].astype(float), self.md.data[measured].astype(float)
+        low, high = np.percentile(md, [5, 95])
+        return {"psmd": float(high - low), "skeleton_fa": float(fa.mean()), "skeleton_md": float(md.mean())}
+
+
+def ridge(fa: Volume, threshold: float) -> NDArray[np.bool_]:
+    """The voxels of a smooth, isotropic FA map that are highest across their tract."""
+    voxels = np.argwhere(fa.data > threshold)
+    hessian = np.empty((len(voxels), 3, 3))
+    for row, column in zip(*np.triu_indices(3), strict=True):
+        derivative = ndimage.gaussian_filter(fa.data, 1.5, order=np.bincount([row, column], minlength=3))
+        hessian[:, row, column] = hessian[:, column, row] = derivative[tuple(voxels.T)]
+    curvatures, axes = np.linalg.eigh(hessian)
+    across = axes[:, :, 0] / np.abs(axes[:, :, 0]).max(axis=1, keepdims=True)
+    sides = [ndimage.map_coordinates(fa.data, (voxels + way).T, order=1) for way in (across, -across)]
+    highest = (fa.data[tuple(voxels.T)] >= np.maximum(*sides)) & (
+        curvatures[:, 0] < -np.abs(curvatures[:, 2])
+    )
+    found = np.zeros(fa.shape, bool)
+    found[tuple(voxels[highest].T)] = True
+    return found
+
+
+def _normals(skeleton: Volume, voxels: NDArray) -> NDArray:
+    """Across the sheet at each voxel, in world axes: where its neighbours on the skeleton spread least."""
+    offsets = np.argwhere(np.ones((5, 5, 5))) - 2
+    offsets = offsets[(offsets**2).sum(axis=1) <= 6]
+    padded = np.pad(skeleton.data, 2)
+    strides = np.array([padded.shape[1] * padded.shape[2], padded.shape[2], 1])
+    present = padded.ravel()[((voxels + 2) @ strides)[:, None] + offsets @ strides].astype(np.float32)
+    present /= present.sum(axis=1, keepdims=True)
+    world = (offsets @ skeleton.affine[:3, :3].T).astype(np.float32)
+    means = present @ world
+    moments = (present @ np.einsum("ni,nj->nij", world, world).reshape(-1, 9)).reshape(-1, 3, 3)
+    return np.linalg.eigh(moments - means[:, :, None] * means[:, None, :])[1][:, :, 0]
+
+
+def project(
+    fa: Volume, md: Volume, mask: NDArray[np.bool_], to_template: Warp, skeleton: Volume
+) -> Projection:
+    """Give each skeleton voxel the highest FA across its tract, and the MD of that same point.
+
+    The search ends halfway to the next part of the skeleton. The maps are read through the warp,
+    so they are interpolated only once.
+    """
+    box = bounding_box(skeleton.data, SEARCH_MM / skeleton.spacing + 1)
+    part = skeleton.cropped(box)
+    voxels = np.argwhere(part.data)
+    steps = np.arange(-SEARCH_MM, SEARCH_MM + 1, dtype=np.float32)
+    centres = transform_points(part.affine, voxels.astype(np.float32))
+    points = centres + steps[:, None, None] * _normals(part, voxels)
+    distance = sample(part.with_data(distance_to(part.data, part.spacing)), points, extend=True)
+    reachable = np.ones(distance.shape, bool)
+    for way in (slice(SEARCH_MM, None), slice(SEARCH_MM, None, -1)):
+        reachable[way][1:] = np.logical_and.accumulate(np.diff(distance[way], axis=0) > 0)
+
+    sources = to_template.map_points(points)
+    unusable = tissue_share(md, mask) < FLUID_BELOW_TISSUE_SHARE
+    found = sample(fa.with_data(np.stack([np.minimum(fa.data, 1), md.data, ~unusable], axis=-1)), sources)
+    score = found[..., 0] * np.exp(-0.5 * (steps[:, None] / SEARCH_SIGMA_MM) ** 2) * reachable
+    best = found[np.argmax(score, axis=0), np.arange(len(voxels))]
+    measured = (best[:, 2] > 0.98) & (best[:, 1] > 0)
+    maps = np.zeros((2, *skeleton.shape), np.float32)
+    for channel, image in enumerate(maps):
+        image[box][tuple(voxels[measured].T)] = best[measured, channel]
+    return Projection(skeleton.with_data(maps[0]), skeleton.with_data(maps[1]), float(measured.mean()))

@@ -1,0 +1,194 @@
+"""A diffusion tensor fit that rejects outliers.
+
+Weighted least squares on the log signal (Veraart et al. 2013). Where a residual is too large for
+the noise, Geman-McClure reweighting finds the outliers and the rest is fitted again, as in RESTORE
+(Chang et al. 2005) and its linear form REKINDLE (Tax et al. 2015).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.diffusion.gradients import (
+    SHELL_GAP,
+    Gradients,
+    determine_a_tensor,
+    outer_products,
+)
+from smallvessel.algorithms.diffusion.linear_kernels import factorise, substitute
+from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.kernels import chunks, in_order, kernel
+
+HIGHEST_B = 1500.0
+OUTLIER_SDS = 3.0
+# With fewer spare measurements, a residual does not say which measurement is wrong.
+SPARE_MEASUREMENTS = 5
+
+
+@dataclass(frozen=True)
+class TensorMaps:
+    """Maps that are 0 outside the mask. Diffusivities are in mm²/s."""
+
+    fa: Volume
+    md: Volume
+    ad: Volume
+    rd: Volume
+    direction: Volume
+    """The main eigenvector in world axes, along a fourth axis."""
+    outlier_share: float
+    """The share of the measurements in the mask that the fit left out."""
+    highest_b: float
+
+
+def tensor_volumes(gradients: Gradients) -> NDArray[np.bool_]:
+    """The b0s and the shells up to b = 1500; failing those, the lowest that determine a tensor."""
+    chosen = gradients.is_b0.copy()
+    for shell in gradients.shells():
+        enough = determine_a_tensor(gradients.directions[chosen & ~gradients.is_b0])
+        if shell.b > HIGHEST_B + SHELL_GAP and enough:
+            break
+        chosen[shell.indices] = True
+    return chosen
+
+
+def fit_tensor(
+    dwi: Volume,
+    gradients: Gradients,
+    mask: NDArray[np.bool_],
+    *,
+    robust: bool = True,
+    threads: int = 1,
+) -> TensorMaps:
+    """Fit `S = S0·exp(-b·gᵀDg)` in the mask. Negative eigenvalues count as 0."""
+    used = tensor_volumes(gradients)
+    table = gradients.subset(used)
+    weighting = -1e-3 * table.bvals[:, None] * outer_products(table.directions)
+    design = np.column_stack([weighting, np.ones(len(table))])
+    signal = np.nan_to_num(dwi.data[mask][:, used].astype(np.float32), posinf=0, neginf=0)
+    robust = robust and len(table) > 7 + SPARE_MEASUREMENTS
+    noise = _typical_residual(signal, design) if robust else np.inf
+
+    def fit(part: slice) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
+        solutions, _, rejected = _fit_voxels(np.ascontiguousarray(signal[part]), design, noise)
+        values, vectors = np.linalg.eigh(1e-3 * solutions[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
+        return np.maximum(values, 0), vectors[:, :, 2], rejected
+
+    parts = list(in_order(fit, chunks(len(signal), 8192), threads))
+    values = np.concatenate([part[0] for part in parts])
+    md = values.mean(axis=1)
+    spread = ((values - md[:, None]) ** 2).sum(axis=1)
+    fa = np.sqrt(1.5 * spread / np.maximum((values**2).sum(axis=1), 1e-20))
+
+    def as_map(in_mask: NDArray[np.float64]) -> Volume:
+        full = np.zeros(mask.shape + in_mask.shape[1:], np.float32)
+        full[mask] = in_mask
+        return Volume(full, dwi.affine)
+
+    return TensorMaps(
+        fa=as_map(np.minimum(fa, 1)),
+        md=as_map(md),
+        ad=as_map(values[:, 2]),
+        rd=as_map(values[:, :2].mean(axis=1)),
+        direction=as_map(np.concatenate([part[1] for part in parts])),
+        outlier_share=sum(part[2] for part in parts) / signal.size,
+        highest_b=table.shells()[-1].b,
+    )
+
+
+def _typical_residual(signal: NDArray[np.float32], design: NDArray[np.float64]) -> float:
+    """The noise level, from a sample of voxels; one voxel's own estimate is too uncertain."""
+    sample = np.ascontiguousarray(signal[:: max(1, len(signal) // 5000)])
+    scales = _fit_voxels(sample, design, np.inf)[1]
+    return float(np.median(scales[scales > 0])) if (scales > 0).any() else np.inf
+
+
+@kernel
+def _solve(
+    design: NDArray[np.float64],
+    logs: NDArray[np.float64],
+    weights: NDArray[np.float64],
+    solution: NDArray[np.float64],
+    fitted: NDArray[np.float64],
+) -> bool:
+    """One weighted fit. `solution` and `fitted` are left alone if it is singular."""
+    normal, right = np.zeros((7, 7)), np.zeros(7)
+    for volume in range(len(logs)):
+        for row in range(7):
+            weighted = weights[volume] * design[volume, row]
+            right[row] += weighted * logs[volume]
+            for column in range(7):
+                normal[row, column] += weighted * design[volume, column]
+    if not factorise(normal):
+        return False
+    substitute(normal, right)
+    for row in range(7):
+        solution[row] = right[row]
+    for volume in range(len(logs)):
+        total = 0.0
+        for row in range(7):
+            total += design[volume, row] * right[row]
+        fitted[volume] = np.exp(min(total, 1.0))
+    return True
+
+
+@kernel
+def _residual_scale(measured: NDArray[np.float64], fitted: NDArray[np.float64]) -> float:
+    """The SD that the median residual implies. Counting is quicker than np.median, also to compile."""
+    count = len(measured)
+    sizes = np.empty(count, np.float32)
+    for volume in range(count):
+        sizes[volume] = abs(measured[volume] - fitted[volume])
+    below, above = np.float32(0), np.float32(np.inf)
+    for size in sizes:
+        if below <= size <= above:
+            smaller = 0
+            for other in range(count):
+                smaller += sizes[other] < size
+            if smaller <= count // 2:
+                below = size
+            else:
+                above = size
+    return 1.4826 * below * np.sqrt(count / max(count - 7, 1))
+
+
+@kernel
+def _fit_voxels(
+    signal: NDArray[np.float32], design: NDArray[np.float64], noise: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
+    """Each voxel's seven parameters and residual SD, and the number of measurements rejected."""
+    count = design.shape[0]
+    solutions, scales, rejected = np.zeros((len(signal), 7)), np.zeros(len(signal)), 0
+    is_b0 = np.abs(design[:, :6]).sum(axis=1) == 0
+    # Of one or two b0s, none can be shown to be the wrong one.
+    trusted = is_b0 & (is_b0.sum() < 3)
+    for voxel in range(len(signal)):
+        top = float(signal[voxel].max())
+        if top <= 0:
+            continue
+        measured = np.maximum(signal[voxel] / top, 1e-3).astype(np.float64)
+        logs, solution = np.log(measured), solutions[voxel]
+        fitted = measured.copy()
+        for _ in range(3):
+            _solve(design, logs, fitted * fitted, solution, fitted)
+        scale = _residual_scale(measured, fitted)
+        scales[voxel] = scale * top
+        floor = max(noise / top, 1e-3)
+        if np.abs(measured - fitted).max() <= OUTLIER_SDS * floor:
+            continue
+        robust = solution.copy()
+        for _ in range(6):
+            width = 2 * max(floor, _residual_scale(measured, fitted))
+            doubt = np.where(trusted, 1.0, 1 + ((measured - fitted) / width) ** 2)
+            _solve(design, logs, (fitted / doubt) ** 2, robust, fitted)
+        # A measurement that the fit ignored has the fit's own error on top of its noise.
+        limit = OUTLIER_SDS * max(floor, _residual_scale(measured, fitted)) * np.sqrt(count / (count - 7))
+        kept = trusted | (np.abs(measured - fitted) <= limit)
+        solved = 7 + SPARE_MEASUREMENTS <= kept.sum() < count and (kept & is_b0).any()
+        for _ in range(2):
+            solved = solved and _solve(design, logs, kept * fitted * fitted, robust, fitted)
+        if solved:
+            rejected += count - kept.sum()
+            for row in range(7):
+                solution[row] = robust[row]
+    return solutions, scales, rejected
