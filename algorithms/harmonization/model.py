@@ -1,0 +1,84 @@
+"""What a RISH model records of itself and of each site, and what in that calls for a warning."""
+
+from dataclasses import dataclass, field
+
+from smallvessel.algorithms.harmonization.matching import (
+    ADVISED_CONTROLS,
+    IMBALANCED,
+    Demographics,
+    imbalance,
+)
+from smallvessel.algorithms.harmonization.settings import TemplateSettings
+
+UNMATCHED = "to match age and sex"
+_FEWEST_TO_HIDE = 3
+
+
+@dataclass(frozen=True)
+class Site:
+    label: str  # in file names
+    order: int  # of the fit
+    b_values: tuple[int, ...]  # of the shells used
+    dropped_b_values: tuple[int, ...]
+    directions: tuple[int, ...]  # the counts that occur
+    filters: tuple[str, ...]  # of denoise and remove_gibbs, which its scans must share with its controls
+    rule: str  # --controls, as it was given
+    candidates: Demographics  # before matching
+    inputs: str  # a digest of the candidates, their ages and sexes, and their scans
+    controls: tuple[str, ...]  # sessions
+    matched: Demographics
+    left_out: dict[str, str] = field(default_factory=dict)  # session: why
+    checks: dict[str, list[float]] = field(default_factory=dict)  # fa_before, ...: sorted, so naming nobody
+
+
+@dataclass(frozen=True)
+class Model:
+    reference_site: str
+    site_column: str
+    template: TemplateSettings
+    seed: int
+    sloppy: bool
+    template_sites: tuple[str, ...]  # those that built the template; the others were added
+    sites: dict[str, Site]
+    files: dict[str, str] = field(default_factory=dict)  # name: SHA-256
+
+    @property
+    def reference(self) -> Site:
+        return self.sites[self.reference_site]
+
+    def scaled_orders(self, site: str) -> range:
+        """The orders that the site and the reference both support."""
+        return range(0, min(self.sites[site].order, self.reference.order) + 1, 2)
+
+    def find_site(self, name: str) -> str | None:
+        """The model's spelling of a site's name."""
+        return next((site for site in self.sites if site.casefold() == name.strip().casefold()), None)
+
+    def warnings(self) -> list[str]:
+        found = ["The model was trained with --sloppy, for trials only."] * self.sloppy
+        for name, site in self.sites.items():
+            if (count := site.matched.count) < ADVISED_CONTROLS:
+                found.append(
+                    f"Site {name} has too few training controls ({count}; at least {ADVISED_CONTROLS} are "
+                    "advised), so the scales hold differences between people as well as between scanners."
+                    + " Its maps show individual brains: check that you may share them."
+                    * (count < _FEWEST_TO_HIDE)
+                )
+            found += [
+                f"{session} was left out: {why}."
+                for session, why in site.left_out.items()
+                if why != UNMATCHED
+            ]
+            for covariate, gap in zip(
+                ("age", "sex"), imbalance(site.matched, self.reference.matched), strict=True
+            ):
+                if name == self.reference_site:
+                    continue
+                if gap != gap:
+                    found.append(f"Site {name} could not be matched for {covariate}, which is not given.")
+                elif abs(gap) > IMBALANCED:
+                    found.append(
+                        f"The controls of site {name} differ from the reference's in {covariate}, by "
+                        f"{abs(gap):.2f} SD. Some of its effect may be taken for the scanner's."
+                    )
+        return found

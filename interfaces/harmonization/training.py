@@ -1,0 +1,225 @@
+"""The steps on many scans: the template, a site's means and scales, and the finished model."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from smallvessel.algorithms.errors import InputError, blaming
+from smallvessel.algorithms.harmonization import matching, scales, template
+from smallvessel.algorithms.harmonization.model import Model, Site
+from smallvessel.algorithms.harmonization.scales import SiteFeatures
+from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY
+from smallvessel.interfaces.base import Step, StepInputs
+from smallvessel.interfaces.diffusion.template import load_target
+from smallvessel.interfaces.files import write_json, write_text
+from smallvessel.interfaces.harmonization import model_folder
+from smallvessel.interfaces.harmonization.scans import load_match
+from smallvessel.interfaces.images import load_volume, save_volume
+from smallvessel.interfaces.tables import read_json
+from smallvessel.reports.harmonization import SiteMaps, render_report
+
+_SEE_REPORTS = "Look at their brain masks and FA in their own reports, and choose other controls"
+
+
+@dataclass(frozen=True)
+class Control:
+    """A training scan's preprocessed files. NaN is an unknown age or sex."""
+
+    name: str
+    dwi: Path
+    bval: Path
+    bvec: Path
+    mask: Path
+    age: float
+    female: float
+
+
+@dataclass(frozen=True)
+class TrainingPlan:
+    """`model` describes every site, old and new; `controls` holds those of the sites to train."""
+
+    model: Model
+    controls: dict[str, tuple[Control, ...]]
+    earlier: Path | None = None  # the folder of the model that is extended
+
+
+class _TemplateInputs(StepInputs):
+    contrasts = traits.List(File(exists=True), mandatory=True)
+    matches = traits.List(File(exists=True), mandatory=True)
+    last = traits.Bool(desc="keep the shape that the scans were registered to, and leave out bad matches")
+
+
+class _TemplateOutputs(TraitedSpec):
+    template = File()
+
+
+class UpdateTemplate(Step):
+    """`settings` is a TemplateSettings."""
+
+    input_spec = _TemplateInputs
+    output_spec = _TemplateOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        pairs = list(zip(self.inputs.contrasts, self.inputs.matches, strict=True))
+        if last := bool(self.optional("last")):
+            pairs = [pair for pair in pairs if load_match(pair[1]).similarity >= LEAST_SIMILARITY]
+        if not pairs:
+            raise InputError("no control could be registered to the template", _SEE_REPORTS)
+        scans = ((load_volume(scan, series=True), load_match(match).registration) for scan, match in pairs)
+        mean = template.average(scans, template.template_grid(load_target(), self.inputs.settings), not last)
+        return {"template": save_volume(mean, folder / model_folder.TEMPLATE)}
+
+
+class _SiteInputs(StepInputs):
+    site = traits.Str(mandatory=True)
+    people = traits.List(mandatory=True, desc="the name, age and sex of each control")
+    features = traits.List(File(exists=True), mandatory=True)
+    matches = traits.List(File(exists=True), mandatory=True)
+    template = File(exists=True, mandatory=True)
+
+
+class _SiteOutputs(TraitedSpec):
+    features = File(desc="each order's mean energy, then the coverage")
+    trends = File(desc="each order's trend with age, then each order's with sex")
+    summary = File(desc="`matched`, the demographics of the controls that were used, and `left_out`")
+
+
+class AverageSite(Step):
+    input_spec = _SiteInputs
+    output_spec = _SiteOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        names, *columns = zip(*self.inputs.people, strict=True)
+        similarities = np.array([load_match(path).similarity for path in self.inputs.matches])
+        used = similarities >= LEAST_SIMILARITY
+        if not used.any():
+            cause = f"no control of site {self.inputs.site} could be registered ({', '.join(names)})"
+            raise InputError(cause, _SEE_REPORTS)
+        covariates = np.array(columns, float).T[used]
+
+        def load(number: int) -> Any:
+            features = load_volume(self.inputs.features[number], series=True)
+            return features, features.data[..., 0] > 0, load_match(self.inputs.matches[number]).registration
+
+        grid = load_volume(self.inputs.template, series=True).grid
+        mean = scales.site_features(
+            map(load, np.flatnonzero(used)), grid, matching.trend_contrasts(covariates)
+        )
+        left_out = {
+            names[number]: f"it correlates with the template at only {similarities[number]:.2f}"
+            for number in np.flatnonzero(~used)
+        }
+        stack = mean.energy.with_data(np.concatenate([mean.energy.data, mean.coverage[..., None]], -1))
+        trends = stack.with_data(mean.trends.reshape(*grid.shape, -1))
+        summary = {"matched": matching.Demographics.of(covariates), "left_out": left_out}
+        return {
+            "features": save_volume(stack, folder / "features.nii.gz"),
+            "trends": save_volume(trends, folder / "trends.nii.gz"),
+            "summary": write_json(folder / "summary.json", summary),
+        }
+
+
+def load_features(path: str | Path, trends: str | Path | None = None) -> SiteFeatures:
+    stack = load_volume(path, series=True)
+    shape = (*stack.grid.shape, 2, stack.shape[3] - 1)
+    slopes = load_volume(trends, series=True).data.reshape(shape) if trends else np.zeros(shape, np.float32)
+    return SiteFeatures(stack.with_data(stack.data[..., :-1]), stack.data[..., -1], slopes)
+
+
+class _ScaleInputs(StepInputs):
+    features = File(exists=True, mandatory=True)
+    summary = File(exists=True, mandatory=True)
+    reference_features = File(exists=True, mandatory=True)
+    reference_trends = File(exists=True, mandatory=True)
+    reference_summary = File(exists=True, desc="or, for a finished model, its demographics as `settings`")
+    site = traits.Str(mandatory=True)
+
+
+class _ScaleOutputs(TraitedSpec):
+    scales = traits.List(File())
+
+
+class ScaleSite(Step):
+    """The scales from a site to what the reference is expected to show at that site's age and sex."""
+
+    input_spec = _ScaleInputs
+    output_spec = _ScaleOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        goal = self.optional("settings") or _matched(self.inputs.reference_summary)
+        offsets = matching.remaining_offsets(_matched(self.inputs.summary), goal)
+        reference = load_features(self.inputs.reference_features, self.inputs.reference_trends)
+        with blaming(f"site {self.inputs.site}"):
+            maps = scales.scale_maps(reference.expected_at(offsets), load_features(self.inputs.features))
+        each = enumerate(np.moveaxis(maps.data, -1, 0))
+        return {"scales": [save_volume(maps.with_data(m), folder / f"order{2 * n}.nii.gz") for n, m in each]}
+
+
+def _matched(summary: str) -> matching.Demographics:
+    return matching.Demographics(**read_json(summary)["matched"])
+
+
+class _ModelInputs(StepInputs):
+    output_dir = traits.Str(mandatory=True)
+    template = File(exists=True, mandatory=True)
+    trends = File(exists=True, mandatory=True)
+    features = traits.List(File(exists=True), mandatory=True, desc="for each new site, as are the next three")
+    summaries = traits.List(File(exists=True), mandatory=True)
+    scales = traits.List(traits.List(File(exists=True)), mandatory=True)
+    checks = traits.List(traits.List(File(exists=True)), mandatory=True)
+
+
+class _ModelOutputs(TraitedSpec):
+    description = File()
+    report = File()
+
+
+class WriteModel(Step):
+    """The model folder and its report. `settings` is the TrainingPlan."""
+
+    input_spec = _ModelInputs
+    output_spec = _ModelOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        plan: TrainingPlan = self.inputs.settings
+        sources = {name: plan.earlier / name for name in plan.model.files} if plan.earlier else {}
+        sources |= {model_folder.TEMPLATE: self.inputs.template, model_folder.TRENDS: self.inputs.trends}
+        sites = dict(plan.model.sites)
+        for number, name in enumerate(plan.controls):
+            sites[name] = _completed(sites[name], self.inputs.summaries[number], self.inputs.checks[number])
+            sources[model_folder.features_name(sites[name])] = self.inputs.features[number]
+            sources |= zip(
+                model_folder.scale_names(plan.model, name), self.inputs.scales[number], strict=True
+            )
+        output_dir = Path(self.inputs.output_dir)
+        written = model_folder.write_model(
+            replace(plan.model, sites=sites), sources, output_dir / model_folder.FOLDER
+        )
+        return {"description": written, "report": write_report(written.parent, output_dir)}
+
+
+def _completed(site: Site, summary: str, checks: list[str]) -> Site:
+    left_out, means = read_json(summary)["left_out"], [found for path in checks if (found := read_json(path))]
+    return replace(
+        site,
+        controls=tuple(name for name in site.controls if name not in left_out),
+        matched=_matched(summary),
+        left_out=site.left_out | left_out,
+        checks={key: sorted(float(f"{found[key]:.5g}") for found in means) for key in means[0]},
+    )
+
+
+def write_report(folder: Path, output_dir: Path) -> Path:
+    """harmonization.html, from the model folder alone."""
+    model = model_folder.read_model(folder)
+
+    def maps(site: str) -> SiteMaps:
+        features = load_features(folder / model_folder.features_name(model.sites[site]))
+        return features, [load_volume(folder / name) for name in model_folder.scale_names(model, site)]
+
+    picture = load_volume(folder / model_folder.TEMPLATE, series=True)
+    page = render_report(model, model_folder.model_id(model), picture, maps)
+    return write_text(output_dir / f"{model_folder.FOLDER}.html", page)
