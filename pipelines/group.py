@@ -6,6 +6,7 @@ import json
 import shutil
 from collections import Counter
 from pathlib import Path
+from textwrap import shorten
 
 from smallvessel.interfaces.files import plain, write_text
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort
@@ -21,7 +22,7 @@ from smallvessel.pipelines.output import LOG
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.workflows.group.base import init_group_wf
 
-_SHOWN_CHARACTERS = 80
+_SHOWN_CHARACTERS = 60
 
 
 def run(run: RunSettings, args: argparse.Namespace) -> int:
@@ -70,13 +71,16 @@ def _save(cohort: Cohort, folder: Path) -> Path:
 
 
 def _say_what_was_left_out(path: Path) -> None:
-    """A line for each reason."""
-    reasons: dict[str, list[str]] = {}
-    for row in read_table(path):
-        reasons.setdefault(row["reason"], []).append(
-            row["analysis"] + (f" ({row['part']})" if row["part"] != "n/a" else "")
-        )
-    for reason, analyses in reasons.items():
-        what = "; ".join(analyses)
-        shown = what if len(what) <= _SHOWN_CHARACTERS else f"{what[:_SHOWN_CHARACTERS]}..."
-        LOG.warning("Left out: %s: %s", shown, reason)
+    """Each analysis's first reason, with the analyses that share it on one line."""
+    rows = read_table(path)
+    lines: dict[str, dict[str, str]] = {}
+    for row in rows:
+        lines.setdefault(row["analysis"], row)
+    shared: dict[str, list[str]] = {}
+    for analysis, row in lines.items():
+        part = "" if row["part"] == "n/a" else f" ({shorten(row['part'], _SHOWN_CHARACTERS)})"
+        shared.setdefault(row["reason"], []).append(analysis + part)
+    for reason, analyses in shared.items():
+        LOG.warning("Left out %s: %s", "; ".join(analyses), reason)
+    if len(rows) > len(lines):
+        LOG.warning("%d more parts were left out; see %s", len(rows) - len(lines), path)

@@ -1,18 +1,19 @@
 """What the user asked of the group level and cannot have is refused here, before any node runs."""
 
+from contextlib import suppress
 from pathlib import Path
+from statistics import mode
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, UsageError, blaming
-from smallvessel.algorithms.image.volume import Grid
 from smallvessel.algorithms.stats.design import require_columns
 from smallvessel.algorithms.stats.formula import Formula, parse_formula
-from smallvessel.algorithms.stats.lesion_masks import describe_grid
+from smallvessel.algorithms.stats.lesion_masks import Blocks, describe_grid
 from smallvessel.algorithms.stats.lesion_model import model_people, numeric_covariate
 from smallvessel.algorithms.stats.regression import fit_marker
 from smallvessel.algorithms.stats.settings import GroupSettings, LesionMapSettings
 from smallvessel.interfaces.group.cohort import Cohort, outcomes_of
 from smallvessel.interfaces.group.lesion_files import load_model
-from smallvessel.interfaces.images import load_volume, open_image, world_affine
+from smallvessel.interfaces.group.sparse_images import canonical_grid
 from smallvessel.interfaces.matrices import read_matrix
 from smallvessel.interfaces.participants import Participants
 from smallvessel.resources.template import SPACE
@@ -74,37 +75,28 @@ def _check_lesions(cohort: Cohort, people: Participants, settings: GroupSettings
             numeric_covariate(table, lesions.covariate)
         else:
             model_people(table, lesions.covariate, lesions.by)
-    stored: list[Grid] = []
+    grids = {}
     for path in table["_mask"]:
-        try:
-            image = open_image(path)
-            header = Grid(image.shape[:3], world_affine(image))
-            if any(header.matches(seen) for seen in stored):
-                continue
-            grid = load_volume(path).grid
-        except InputError:
-            continue  # the graph leaves that session out, and says why
-        stored.append(header)
-        if not (expected := expected or grid).matches(grid):
-            raise InputError(
-                f"this mask is on a different grid ({describe_grid(grid)}) from the other masks or the "
-                f"lesion model ({describe_grid(expected)})",
-                "Run the participant level on it again, or leave it out with --exclude",
-                path,
-            )
+        with suppress(InputError):  # the graph leaves that session out, and says why
+            grids[path] = canonical_grid(path)
+    if grids:
+        # The commonest grid, so that the message names the odd mask even if it comes first.
+        described = {describe_grid(grid): grid for grid in grids.values()}
+        usual = Blocks(expected or described[mode(map(describe_grid, grids.values()))], (1, 1, 1))
+        for path, grid in grids.items():
+            with blaming(path):
+                usual.require_grid(grid)
 
 
 def _check_reference(cohort: Cohort, path: str) -> None:
     matrix = read_matrix(path)
     if not matrix.any():
         raise InputError("the reference has no edge", "Give a matrix with 1 for each reference edge", path)
-    counts = (
-        (atlas, files["nos"])
-        for row in cohort.rows
-        for atlas, files in row["_connectomes"].items()
-        if "nos" in files
-    )
-    sizes = {atlas: len(read_matrix(example)) for atlas, example in dict(counts).items()}
+    sizes: dict[str, int] = {}
+    for atlas, files in (item for row in cohort.rows for item in row["_connectomes"].items()):
+        with suppress(InputError):
+            if atlas not in sizes and "nos" in files:
+                sizes[atlas] = len(read_matrix(files["nos"]))
     if len(matrix) not in sizes.values():
         there = ", ".join(f"{atlas} has {size}" for atlas, size in sizes.items()) or "there is no connectome"
         raise InputError(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError, UsageError
 from smallvessel.algorithms.stats.design import PERSON, control_level
-from smallvessel.algorithms.stats.study import Study
+from smallvessel.algorithms.stats.study import POOLED, Study
 from smallvessel.interfaces.covariates import as_label
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, Row
 from smallvessel.interfaces.group.sessions import files_of, read_session, years_at
@@ -63,7 +63,9 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
     timed = "acq_time" in people.columns
     for row in rows:
         values = people.covariates(*row.pop("_key"))
-        values |= {column: as_label(values[column]) for column in (group, site) if column}
+        for column in filter(None, (group, site)):
+            # In the results, "all" stands for everyone.
+            values[column] = f"{POOLED} ({column})" if values[column] == POOLED else as_label(values[column])
         row |= {names[column]: value for column, value in values.items()} | row.pop("_markers")
         row["_years"] = years_at(values) if timed else None
     _time_by_age(rows)

@@ -45,7 +45,10 @@ def _by_level(swept: pd.DataFrame, measure: str) -> pd.DataFrame:
 
 
 def _tested(swept: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    return ((measure, _by_level(swept, measure)) for measure in _TESTED if measure in swept)
+    """Each tested measure, at the thresholds that leave anyone an edge."""
+    for measure in _TESTED:
+        if measure in swept and not (wide := _by_level(swept, measure).dropna(axis=1, how="all")).empty:
+            yield measure, wide
 
 
 def _where(level: tuple) -> Row:
@@ -177,7 +180,7 @@ def density_by_group(
     for group, both in study.patient_groups(first_sessions(sessions)):
         for measure, wide in _tested(swept):
             with omissions.attempt("density × group ANOVA", f"{group}, {measure}"):
-                values = wide["density"].dropna()
+                values = wide.loc[:, wide.columns.get_level_values("method") == "density"].dropna()
                 (design, index), covariates = adjusted(
                     lambda table, terms: (build_design(table, terms), table.index),
                     both[both.index.isin(values.index)],

@@ -118,7 +118,7 @@ def build_design(table: pd.DataFrame, terms: Sequence[Term]) -> Design:
     require_columns(table, columns)
     rows = np.flatnonzero(np.all([table[column].notna().to_numpy() for column in columns], axis=0))
     if not rows.size:
-        raise InputError(f"No session has all of {', '.join(columns)}", "Fill them in, or use fewer")
+        raise InputError(f"No usable session has a value of {' and '.join(columns)}", "Check the table")
     used = table if len(rows) == len(table) else table.iloc[rows]
     vectors, names, owners, contrast = [np.ones(len(rows))], ["intercept"], ["intercept"], [False]
     for term in terms:

@@ -53,16 +53,21 @@ class Blocks:
         """A block's volume."""
         return self.grid.voxel_ml
 
+    def require_grid(self, grid: Grid) -> None:
+        if not grid.matches(self.fine):
+            raise InputError(
+                f"This mask is on a different grid ({describe_grid(grid)}) from the other masks or the "
+                f"lesion model ({describe_grid(self.fine)}).",
+                "Register and resample every mask to one template, or leave this one out.",
+            )
+
     def shares(self, mask: Volume) -> sparse.csr_array:
         """One row: the share of each block whose voxels are at 0.5 or above."""
-        if not mask.grid.matches(self.fine):
-            raise InputError(
-                f"The mask is on a different grid ({describe_grid(mask.grid)}) from the other masks or the "
-                f"model ({describe_grid(self.fine)}).",
-                "Register and resample every mask to one template.",
-            )
-        # NIfTI data lie with x fastest, and a flat search in that order is many times quicker.
-        index = np.unravel_index(np.flatnonzero(mask.data.T >= 0.5), mask.shape, order="F")
+        return self.shares_at(mask.grid, np.unravel_index(np.flatnonzero(mask.data >= 0.5), mask.shape))
+
+    def shares_at(self, grid: Grid, index: Iterable[NDArray]) -> sparse.csr_array:
+        """As `shares`, from the lesion voxels' indices along each axis."""
+        self.require_grid(grid)
         shape = self.grid.shape
         coarse = [axis // factor for axis, factor in zip(index, self.factors, strict=True)]
         blocks, counts = np.unique(np.ravel_multi_index(coarse, shape), return_counts=True)

@@ -111,6 +111,8 @@ def model_tests(
 
 def fit_adjusted(table: pd.DataFrame, marker: str, *terms: Term) -> tuple[LinearFit, str]:
     measured = table[table[marker].notna()]
+    if measured[PERSON].nunique() < 3:
+        raise InputError("Fewer than three of the people concerned have the measure", "Add people")
     return adjusted(lambda rows, model: fit_marker(rows, Variable(marker), model), measured, *terms)
 
 

@@ -87,7 +87,10 @@ class Study:
 
     def comparable_groups(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of the groups that have two or more people."""
-        return without_singletons(table, self._group_column())
+        rows = without_singletons(table, column := self._group_column())
+        if len(levels(rows, column)) < 2:
+            raise InputError("Fewer than two groups have two or more people with these data", "Add some")
+        return rows
 
     def _group_column(self) -> str:
         if not self.group:

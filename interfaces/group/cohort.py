@@ -30,6 +30,7 @@ class Cohort:
 
     Beside its columns, a row has `_years` (a time, for rates of change), `_report`, `_mask`,
     `_skeleton` (files by parameter) and `_connectomes` (files by atlas and weight).
+    Where a flag rules results out, `_withheld` says why and `_unused` lists the markers.
     `stamps` dates those files, so that a node runs again when one changes.
     """
 
@@ -58,7 +59,9 @@ class Cohort:
         usable = {at: row for at, row in enumerate(self.rows) if row[STATUS] == DONE}
         table = pd.DataFrame(list(usable.values()), list(usable))
         for column in (*self.covariates, *self.markers, "_years"):
-            values = [row.get(column) for row in usable.values()]
+            values = [
+                None if column in row.get("_unused", ()) else row.get(column) for row in usable.values()
+            ]
             table[column] = pd.Series(
                 values, table.index, float if self._kinds(column) <= {float} else object
             )
@@ -72,15 +75,17 @@ class Cohort:
     def variants(self) -> Iterator[tuple[bool, pd.DataFrame, list[str]]]:
         """Unharmonized, then harmonized: the rows, and the numeric markers that they measured.
 
-        Harmonized rows borrow the markers that harmonization does not touch, to serve as predictors.
+        Markers that harmonization does not touch serve harmonized rows as predictors only.
         """
         table, numeric = self.table(), self.numeric_markers
         plain = table[~table["harmonized"]].set_index("_session")
         for harmonized in (False, True):
             rows = table[table["harmonized"] == harmonized].copy()
             own = [marker for marker in numeric if rows[marker].notna().any()]
-            for marker in set(numeric) - set(own):
-                rows[marker] = plain[marker].reindex(rows["_session"]).to_numpy()
+            for marker in numeric if harmonized else ():
+                before = plain[marker].reindex(rows["_session"]).to_numpy()
+                if (rows[marker].isna() | (rows[marker] == before)).all():
+                    rows[marker], own = before, [name for name in own if name != marker]
             if len(rows):
                 yield harmonized, rows, own
 

@@ -20,7 +20,7 @@ from smallvessel.algorithms.stats.lesion_model import LesionAtlas, LesionModel
 from smallvessel.algorithms.stats.lesion_trend import Curve
 from smallvessel.algorithms.stats.splines import Basis
 from smallvessel.interfaces.files import atomic_path, plain
-from smallvessel.interfaces.images import load_volume
+from smallvessel.interfaces.group.sparse_images import canonical_grid, load_sparse
 from smallvessel.interfaces.tables import require_file
 
 FORMAT_VERSION = 1
@@ -34,27 +34,29 @@ def space_of(path: str | Path) -> str | None:
     return found[1] if found else None
 
 
-def load_lesion_mask(path: str | Path) -> Volume:
-    """A binary mask, or a probability map cut at 0.5. Labels and intensities are refused."""
-    volume = load_volume(path)
-    top = volume.data.max()
-    lesion = volume.data >= 0.5
-    if top >= 1.5 and (lesion & (volume.data != top)).any():
+def lesion_voxels(path: str | Path) -> tuple[Grid, NDArray[np.intp]]:
+    """A binary mask's voxels, or a probability map's from 0.5. Labels and intensities are refused."""
+    image = load_sparse(path)
+    lesion = image.values >= 0.5
+    if (top := image.values.max(initial=0)) >= 1.5 and (image.values[lesion] != top).any():
         cause = f"it holds several labels or intensities up to {top:g}, so it is no lesion mask"
         raise InputError(cause, "Save it with 1 for lesion and 0 elsewhere", path)
-    return volume.with_data(lesion)
+    return image.grid, image.index[:, lesion]
+
+
+def load_lesion_mask(path: str | Path) -> Volume:
+    grid, index = lesion_voxels(path)
+    mask = np.zeros(grid.shape, dtype=bool)
+    mask[tuple(index)] = True
+    return Volume(mask, grid.affine)
 
 
 def read_masks(paths: Sequence[str | Path], voxel_mm: float) -> LesionMasks:
     """Masks of one grid, the first one's."""
-    blocks, rows = None, []
+    blocks, rows = Blocks.of_size(canonical_grid(paths[0]), voxel_mm), []
     for path in paths:
-        mask = load_lesion_mask(path)
-        blocks = blocks or Blocks.of_size(mask.grid, voxel_mm)
         with blaming(path):
-            rows.append(blocks.shares(mask))
-    if blocks is None:
-        raise InputError("There are no lesion masks", "Give one mask for each person")
+            rows.append(blocks.shares_at(*lesion_voxels(path)))
     return LesionMasks(blocks, sparse.vstack(rows, format="csr"))
 
 

@@ -60,9 +60,9 @@ class GatherMasks(Analysis):
         shares = {}
         for at, row in table.iterrows():
             with results.omissions.attempt(self.title, session_name(row)), blaming(row["_mask"]):
-                mask = lesion_files.load_lesion_mask(row["_mask"])
-                blocks = blocks or Blocks.of_size(mask.grid, self.inputs.settings)
-                shares[at] = blocks.shares(mask)
+                grid, index = lesion_files.lesion_voxels(row["_mask"])
+                blocks = blocks or Blocks.of_size(grid, self.inputs.settings)
+                shares[at] = blocks.shares_at(grid, index)
         if blocks and shares:
             masks = LesionMasks(blocks, sparse.vstack(list(shares.values()), format="csr"))
             lesion_files.save_masks(masks, list(shares), results.folder.parent / _MASKS)

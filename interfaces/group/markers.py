@@ -41,6 +41,8 @@ class CohortTable(Analysis):
         for row in cohort.rows:
             if row[STATUS] != DONE:
                 results.omissions.add(f"sessions: {row[STATUS]}", row["_reason"], session_name(row))
+            elif "_withheld" in row:
+                results.omissions.add("sessions: in part", row["_withheld"], session_name(row))
         for harmonized, found in changes:
             results.add("change", found, harmonized=harmonized)
             results.add(

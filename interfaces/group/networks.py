@@ -42,12 +42,18 @@ class GatherNetworks(Analysis):
         arrays: dict[str, Any] = {}
         for harmonized, table, _ in cohort.variants():
             for atlas in sorted({atlas for atlases in table["_connectomes"] for atlas in atlases}):
-                files = {at: cohort.rows[at]["_connectomes"].get(atlas) for at in table.index}
+                files = {
+                    at: cohort.rows[at]["_connectomes"].get(atlas)
+                    for at in table.index
+                    if "_withheld" not in cohort.rows[at]
+                }
                 stacks = _stack(cohort, files, f"networks of {atlas}", results.omissions)
                 arrays |= {f"{harmonized:d} {atlas} {name}": stack for name, stack in stacks.items()}
         np.savez(results.folder.parent / _STACKS, **arrays)
         if not arrays:
-            raise InputError("No session has a connectome", "Run the participant level on diffusion scans")
+            raise InputError(
+                "No session has a usable connectome", "Run the participant level on diffusion scans"
+            )
 
 
 def _stack(cohort: Cohort, files: dict[int, Any], title: str, omissions: Omissions) -> dict[str, NDArray]:

@@ -13,7 +13,7 @@ from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step
 from smallvessel.interfaces.files import atomic_path, write_json, write_text
 from smallvessel.interfaces.group.analysis import RESULTS_FOLDER, AnalysisInputs
-from smallvessel.interfaces.group.cohort import Cohort
+from smallvessel.interfaces.group.cohort import Cohort, main_markers
 from smallvessel.interfaces.images import load_volume
 from smallvessel.interfaces.records import FORMAT_VERSION, read_versioned
 from smallvessel.interfaces.tables import read_json, read_table, write_tsv
@@ -63,6 +63,7 @@ class PublishGroup(Step):
             "settings": self.inputs.settings,
             "study": cohort.study,
             "markers": cohort.numeric_markers,
+            "main_markers": main_markers(cohort.numeric_markers),
             "notes": cohort.notes,
             "files": sorted(sources),
         }

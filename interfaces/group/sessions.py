@@ -14,6 +14,7 @@ from smallvessel.interfaces.tables import read_table
 from smallvessel.resources.template import SPACE
 
 _IDENTITY = ("participant_id", "session_id", "harmonized", "quality_flags")
+_FROM_TRACTS = ("streamline_", "network_", "thresholded_", "isolated_", "hub_", "global_efficiency", "node_")
 _SECONDS_A_YEAR = 365.25 * 86400
 
 
@@ -31,7 +32,7 @@ def read_session(folder: SessionFolder) -> Iterator[Row]:
             for file, tags in files
             if ("harmonized" in tags.get("desc", "").lower()) == harmonized
         ]
-        yield {
+        row = {
             "harmonized": harmonized,
             "quality_flags": clean_cell(rows[0].get("quality_flags", "")),
             "_markers": {name: _value(cell) for name, cell in rows[0].items() if name not in _IDENTITY},
@@ -45,6 +46,22 @@ def read_session(folder: SessionFolder) -> Iterator[Row]:
                 and tags.get("param") in ("fa", "md")
             },
         }
+        yield _without_wrong_results(row)
+
+
+def _without_wrong_results(row: Row) -> Row:
+    """Most flags are reasons for doubt, and left to the user. These two mean that a result is wrong."""
+    flags = (row["quality_flags"] or "").split(",")
+    if "dwi_coverage" in flags:
+        reason = (
+            "The DWI covers too little of the brain (dwi_coverage), so its maps and networks are not used."
+        )
+        return row | {"_connectomes": {}, "_skeleton": {}, "_withheld": reason}
+    if "bvec_axes" in flags:
+        reason = "A b-vector axis is wrong (bvec_axes), so no network result is used. See --fix-bvecs."
+        unused = [name for name in row["_markers"] if name.startswith(_FROM_TRACTS)]
+        return row | {"_connectomes": {}, "_withheld": reason, "_unused": unused}
+    return row
 
 
 def files_of(row: Row) -> Iterator[str]:
@@ -85,6 +102,6 @@ def _connectomes(own: list[tuple[Path, dict]], every: list[tuple[Path, dict]]) -
         ):
             found.setdefault(tags["atlas"], {})[tags["meas"]] = str(path)
     for path, tags in every:
-        if path.name.endswith(("_nodes.tsv", "_dseg.tsv")) and tags.get("atlas") in found:
+        if path.name.endswith("_nodes.tsv") and tags.get("atlas") in found:
             found[tags["atlas"]]["nodes"] = str(path)
     return found

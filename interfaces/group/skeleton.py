@@ -16,7 +16,7 @@ from smallvessel.algorithms.stats.tfce import Tfce
 from smallvessel.interfaces.group.analysis import Analysis, Results
 from smallvessel.interfaces.group.cohort import Cohort, Row, session_name
 from smallvessel.interfaces.group.maps import write_tests
-from smallvessel.interfaces.images import load_volume
+from smallvessel.interfaces.group.sparse_images import load_sparse
 
 # Only voxels that everyone has are tested, so one small slab would take the test from all.
 MIN_COVERAGE = 0.8
@@ -28,23 +28,24 @@ class _Skeletons:
     def __init__(self, table: pd.DataFrame, parameter: str, omissions: Omissions) -> None:
         title, rows = f"skeleton {parameter.upper()}", {}
         grid: Grid | None = None
-        voxels = np.empty(0, dtype=np.intp)
+        count = 0  # of the voxels met so far; `column` numbers them, and is -1 elsewhere
         for at, row in table.iterrows():
             with omissions.attempt(title, session_name(row)):
                 if not (path := row["_skeleton"].get(parameter)):
-                    raise InputError("These sessions have no skeleton map", "See their reports")
-                volume = load_volume(path)
-                if not (grid := grid or volume.grid).matches(volume.grid):
+                    raise InputError("These sessions have no usable skeleton map", "See their reports")
+                image = load_sparse(path)
+                if grid is None:
+                    grid, column = image.grid, np.full(image.grid.shape, -1, dtype=np.int32)
+                if not grid.matches(image.grid):
                     raise InputError("The skeleton is on another grid than the first", "Use one skeleton")
-                flat = volume.data.ravel("F")
-                rows[at] = flat[voxels]
-                if np.count_nonzero(rows[at]) < np.count_nonzero(flat != 0):
-                    voxels = np.append(voxels, np.setdiff1d(np.flatnonzero(flat), voxels))
-                    rows[at] = flat[voxels]
+                new = image.index[:, column[tuple(image.index)] < 0]
+                column[tuple(new)] = np.arange(count, count := count + new.shape[1])
+                rows[at] = np.zeros(count, dtype=np.float32)
+                rows[at][column[tuple(image.index)]] = image.values
         if grid is None:
             raise InputError("No skeleton map can be read", "Run the participant level again")
-        self.grid, self._voxels = grid, voxels
-        self._values = np.zeros((len(rows), len(voxels)), dtype=np.float32)
+        self.grid, self._column = grid, column
+        self._values = np.zeros((len(rows), count), dtype=np.float32)
         for values, at in zip(self._values, rows, strict=True):
             values[: len(rows[at])] = rows[at]
         measured = self._values > 0
@@ -59,13 +60,11 @@ class _Skeletons:
 
     def shared(self, rows: pd.Index) -> tuple[Volume, NDArray]:
         """The voxels that all these rows of `table` have, and the values there in the mask's order."""
-        columns = np.flatnonzero((self._values > 0)[rows].all(axis=0))
-        if not columns.size:
+        everyone = (self._values > 0)[rows].all(axis=0)
+        if not everyone.any():
             raise InputError("No voxel of the skeleton is measured in everyone", "Exclude partial scans")
-        where = np.unravel_index(self._voxels[columns], self.grid.shape, order="F")
-        mask = np.zeros(self.grid.shape, dtype=bool)
-        mask[where] = True
-        return Volume(mask, self.grid.affine), self._values[np.ix_(rows, columns[np.lexsort(where[::-1])])]
+        mask = np.append(everyone, False)[self._column]
+        return Volume(mask, self.grid.affine), self._values[np.ix_(rows, self._column[mask])]
 
 
 class SkeletonTests(Analysis):

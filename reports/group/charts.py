@@ -27,6 +27,7 @@ def marker_data(rows: list[Row], boxes: list[Row], record: Row) -> Row:
     """The usable sessions, column by column, and each marker's boxes."""
     usable, study = [row for row in rows if row["processing_status"] == "done"], record["study"]
     markers = [name for name in record["markers"] if any(row[name] is not None for row in usable)]
+    markers.sort(key=lambda name: name not in record["main_markers"])
     summary = (
         "harmonized",
         "site",

@@ -202,8 +202,20 @@ def test_a_second_run_replaces_only_its_own_files(study, tmp_path):
         shutil.rmtree(path)
     assert group(tmp_path, "--exclude", "sub-0003_ses-2", "--skip-analyses", "lesion-model") == 0
     assert not (tmp_path / "out/group/networks").exists() and (tmp_path / "out/group/mine.txt").exists()
-    assert "sub-0003_ses-2" in reasons(tmp_path) and "No session has a connectome" in reasons(tmp_path)
+    assert "sub-0003_ses-2" in reasons(tmp_path) and "No session has a usable connectome" in reasons(tmp_path)
     assert set(table(tmp_path, "change")["participant_id"]) == {"sub-0000"}
+
+
+def test_results_that_a_flag_rules_out_are_in_no_analysis(tmp_path):
+    example(tmp_path, people=3, rescan_every=1, **TINY)
+    for subject, flag in (("sub-0000", "bvec_axes"), ("sub-0001", "dwi_coverage,sloppy")):
+        path = tmp_path / f"out/{subject}/ses-2/{subject}_ses-2_markers.tsv"
+        path.write_text(path.read_text().replace("n/a", flag))
+    assert group(tmp_path) == 0
+    assert set(table(tmp_path, "networks/rescan")["participant_id"]) == {"sub-0002"}
+    changed = set(table(tmp_path, "change").query("participant_id == 'sub-0000'")["marker"])
+    assert "psmd" in changed and "node_strength_fa" not in changed
+    assert "sub-0000_ses-2" in reasons(tmp_path) and "sub-0001_ses-2" in reasons(tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -244,7 +256,7 @@ def test_masks_on_different_grids_and_an_empty_output_are_refused(tmp_path, caps
     mask = next((tmp_path / "out/sub-0001").rglob("*_mask.nii.gz"))
     nib.Nifti1Image(np.ones((9, 9, 9), np.uint8), np.eye(4)).to_filename(mask)
     assert group(tmp_path) == 65
-    assert f"{mask}: this mask is on a different grid" in capsys.readouterr().err
+    assert f"{mask}: This mask is on a different grid" in capsys.readouterr().err
     shutil.rmtree(tmp_path / "out")
     assert group(tmp_path) == 66
     assert "Run the participant level first" in capsys.readouterr().err
