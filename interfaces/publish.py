@@ -20,6 +20,7 @@ class PublishInputs(DynamicTraitedSpec, StepInputs):
     folder = traits.Instance(SessionFolder, mandatory=True, nohash=True)
     part = traits.Str(mandatory=True)
     provenance = traits.Any(mandatory=True, nohash=True)
+    after = traits.Any(nohash=True, desc="only makes this node wait for another")
     sidecars = traits.List(mandatory=True, desc="(name, sidecar) for each of file_0, file_1, ...")
     finding_count = traits.Int(mandatory=True, desc="the number of findings_0, findings_1, ...")
 

@@ -35,9 +35,12 @@ class Provenance:
     pipeline: str  # anatomy, or one of --pipelines
     harmonized: bool = False
     nodes: dict[str, str] = field(default_factory=dict)  # a digest of each node that led to the part
+    revisions: dict[str, int] = field(default_factory=dict)  # of those nodes' interfaces
     options: str = ""  # a digest of the pipeline's settings, the same for every subject
     inputs: dict[str, dict[str, Any]] = field(default_factory=dict)  # by path in the dataset: a file stamp
     started: float = 0.0  # when the run began, in seconds since 1970
+    sloppy: bool = False
+    notes: list[str] = field(default_factory=list)  # on the choice of scans
 
 
 @dataclass

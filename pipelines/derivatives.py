@@ -40,11 +40,14 @@ def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[Publis
             found.append((PublishedSession(SessionFolder(output_dir, name[4:]), FAILED, str(error)), {}))
     by_date = sorted((item for _, parts in found for item in parts.items()), key=lambda item: item[1].started)
     newest = {name: provenance.options for name, provenance in by_date}
+    revisions = dict(sorted({pair for _, provenance in by_date for pair in provenance.revisions.items()}))
     sessions = []
     for session, parts in found:
         outdated = [name for name, provenance in parts.items() if provenance.options != newest[name]]
+        outdated += [name for name, made in parts.items() if made.revisions.items() - revisions.items()]
         if session.state == DONE and outdated:
-            reason = f"Its {outdated[0]} results come from other settings than the latest run's. {_RUN_AGAIN}"
+            origin = "other settings or an older version than the latest run's"
+            reason = f"Its {outdated[0]} results come from {origin}. {_RUN_AGAIN}"
             session = replace(session, state=STALE, reason=reason)
         sessions.append(session)
     return sessions

@@ -121,7 +121,7 @@ class _DeferredLog(logging.FileHandler):
 
 
 def begin_output(run: RunSettings) -> Path | None:
-    """Create the dataset's top and start the log, whose path is returned. Call it once the input is accepted."""
+    """Create the dataset's top and start the log, whose path is returned, once the input is accepted."""
     _describe_dataset(run)
     for handler in logging.getLogger().handlers:
         if isinstance(handler, _DeferredLog):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,6 @@ from smallvessel.interfaces.tables import read_json, require_file
 from smallvessel.pipelines.dataset import SubjectFiles
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.workflows.inputs import CARRIED_ENTITIES, Scan, Session
-
-PIPELINES = ("wmh", "diffusion", "connectome")
 
 
 def runnable_labels(files: SubjectFiles, run: RunSettings, pipelines: Sequence[str]) -> list[str | None]:
@@ -46,6 +45,8 @@ def build_session(
     session = Session(files.subject, label, t1w, flair)
     if flair and "wmh" in pipelines:
         session = replace(session, wmh_mask=_users_mask(session, flair, run))
+        if not session.wmh_mask and any(map(_holds_wmh_masks, run.derivatives)):
+            notes.append(f"--derivatives has no WMH mask for {flair.path.name}, so it was segmented here.")
     if set(pipelines) - {"wmh"} and own.get("dwi"):
         session = replace(
             session,
@@ -78,7 +79,7 @@ def _best(paths: Sequence[Path], run: RunSettings, notes: list[str]) -> Scan | N
 
 
 def _users_mask(session: Session, flair: Scan, run: RunSettings) -> Scan | None:
-    """The mask of this FLAIR in --derivatives. Other scans' masks, and template-space copies, are passed over."""
+    """This FLAIR's mask in --derivatives. Other scans' masks and template-space copies are passed over."""
     masks = [
         mask
         for mask in _derived(session, run, "anat", ["label-WMH_*mask", "label-WMH_*dseg"])
@@ -88,6 +89,11 @@ def _users_mask(session: Session, flair: Scan, run: RunSettings) -> Scan | None:
         cause = f"{len(masks)} WMH masks fit {flair.path.name}: {', '.join(m.path.name for m in masks)}"
         raise InputError(cause, "Keep one of them in --derivatives", masks[0].path.parent)
     return masks[0] if masks else None
+
+
+@cache
+def _holds_wmh_masks(root: Path) -> bool:
+    return any(any(root.glob(f"{folder}/anat/*_label-WMH_*")) for folder in ("sub-*", "sub-*/ses-*"))
 
 
 def _derived(session: Session, run: RunSettings, datatype: str, endings: Sequence[str]) -> list[Scan]:
@@ -109,7 +115,9 @@ def _scan(path: Path, root: Path, dataset: str, sidecars: bool = True) -> Scan:
     for sidecar in _inherited(path, root, ".json"):
         metadata |= read_json(sidecar)
     bval, bvec = (next(reversed(_inherited(path, root, ending)), None) for ending in (".bval", ".bvec"))
-    return replace(scan, metadata=metadata, bval=bval, bvec=bvec)
+    return replace(
+        scan, metadata=metadata, bval=bval and require_file(bval), bvec=bvec and require_file(bvec)
+    )
 
 
 def _inherited(image: Path, root: Path, extension: str) -> list[Path]:

@@ -13,6 +13,7 @@ from markupsafe import Markup
 
 if TYPE_CHECKING:
     from smallvessel.algorithms.image.volume import Volume
+    from smallvessel.algorithms.image.warp import Warp
 
 
 class Published(Protocol):
@@ -24,6 +25,8 @@ class Published(Protocol):
     def path(self, name: str) -> Path | None: ...
 
     def volume(self, name: str) -> "Volume | None": ...
+
+    def warp(self, name: str) -> "Warp | None": ...
 
 
 @dataclass(frozen=True)

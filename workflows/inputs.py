@@ -52,6 +52,11 @@ class Session:
         found = (self.t1w, self.flair, self.wmh_mask, *self.dwi, *self.fieldmaps, *self.preprocessed_dwi)
         return [scan for scan in found if scan]
 
+    @property
+    def files(self) -> list[Path]:
+        """The images and gradient tables."""
+        return [path for scan in self.scans for path in (scan.path, scan.bval, scan.bvec) if path]
+
 
 @dataclass(frozen=True)
 class Destination:

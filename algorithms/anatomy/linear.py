@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize
+from scipy import optimize, special
 from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.anatomy.foreground import vault_centre
 from smallvessel.algorithms.image.ants_bridge import Stage, register
+from smallvessel.algorithms.image.morphology import dilate
 from smallvessel.algorithms.image.resample import downsample, resample, sample, smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
 
@@ -17,50 +18,74 @@ _SEARCH_POINTS = 3000
 _BRIGHTEST = 1.5  # times typical tissue; fat would otherwise outweigh the brain
 
 
-def search_pose(fixed: Volume, region: Volume, moving: Volume, scales: tuple[float, ...]) -> NDArray:
-    """The similarity, from fixed to moving points, that best correlates two normalised scans in `region`.
+class PoseSearch:
+    """Finds the similarity, from fixed to moving points, that best correlates two normalised scans.
 
     A lattice of shifts and tilts is tried on blurred images, and the best few are refined.
     """
-    coarse = [downsample(v.with_data(v.data.clip(0, _BRIGHTEST)), 4) for v in (fixed, moving)]
-    start, end = map(vault_centre, coarse)
-    target, source = (smooth(volume, 3) for volume in coarse)
-    points = target.grid.points()[resample(region, target.grid, 0).data > 0]
-    points = np.random.default_rng(0).permutation(points)[:_SEARCH_POINTS]
-    goal = sample(target, points)
-    source = source.with_data(np.stack([source.data, np.ones(source.shape, np.float32)], -1))
 
-    def pose(values: NDArray) -> NDArray:
-        matrix = np.eye(4)
-        turn = Rotation.from_euler("xyz", values[3:6], degrees=True).as_matrix()
-        matrix[:3, :3] = turn * np.clip(values[6] / 100, min(scales) - 0.1, max(scales) + 0.1)
-        matrix[:3, 3] = end + values[:3] - matrix[:3, :3] @ start
-        return matrix
+    def __init__(self, fixed: Volume, region: Volume, moving: Volume) -> None:
+        coarse = [downsample(scan.with_data(scan.data.clip(0, _BRIGHTEST)), 4) for scan in (fixed, moving)]
+        self._start, self._end = map(vault_centre, coarse)
+        target, source = (smooth(volume, 3) for volume in coarse)
+        points = target.grid.points()[resample(region, target.grid, 0).data > 0]
+        self._points = np.random.default_rng(0).permutation(points)[:_SEARCH_POINTS]
+        self._goal = sample(target, self._points)
+        self._source = source.with_data(np.stack([source.data, np.ones(source.shape, np.float32)], -1))
 
-    def mismatch(values: NDArray) -> float:
-        found, seen = sample(source, transform_points(pose(values), points)).T
+    def score(self, pose: NDArray) -> float:
+        """The correlation inside the region, lessened where the scans overlap little."""
+        found, seen = sample(self._source, transform_points(pose, self._points)).T
         seen = seen > 0
         if seen.mean() < 0.2:
-            return 1.0
-        first, second = goal[seen] - goal[seen].mean(), found[seen] - found[seen].mean()
+            return -1.0
+        first, second = self._goal[seen] - self._goal[seen].mean(), found[seen] - found[seen].mean()
         correlation = first @ second / np.sqrt((first @ first) * (second @ second) + 1e-12)
-        return -float(correlation) * seen.mean() ** 0.25  # a sliver of overlap correlates by chance
+        return float(correlation * seen.mean() ** 0.25)
 
-    tilts = [(pitch, 0, 0) for pitch in (-45, -30, -15, 0, 15, 30, 45)]
-    tilts += [(pitch, *side) for pitch in (-15, 15) for a in (-25, 25) for side in ((a, 0), (0, a))]
-    lattice = product((-12, 0, 12), (-24, -12, 0, 12, 24, 36), tilts, scales)
-    starts = sorted((np.array([0, y, z, *tilt, 100 * scale]) for y, z, tilt, scale in lattice), key=mismatch)
-    simplex = np.vstack([np.zeros(7), 6 * np.eye(7)])
-    refined = [
-        optimize.minimize(
-            mismatch,
-            values,
-            method="Nelder-Mead",
-            options={"initial_simplex": values + simplex, "xatol": 0.3, "fatol": 1e-3, "maxfev": 400},
+    def upright(self, scales: tuple[float, ...]) -> NDArray:
+        """The best pose of a head that lies as heads do in a scanner."""
+        tilts = [(pitch, 0, 0) for pitch in (-45, -30, -15, 0, 15, 30, 45)]
+        tilts += [(pitch, *side) for pitch in (-15, 15) for a in (-25, 25) for side in ((a, 0), (0, a))]
+        lattice = product((-12, 0, 12), (-24, -12, 0, 12, 24, 36), tilts, scales)
+        return self._best([np.array([0, y, z, *tilt, 100 * scale]) for y, z, tilt, scale in lattice], scales)
+
+    def overturned(self, scales: tuple[float, ...]) -> NDArray:
+        """The best pose that starts from swapped or reversed axes, as a wrong header gives."""
+        turns = [turn for turn in Rotation.create_group("O") if turn.magnitude() > 0.1]
+        tilted = [
+            turn * Rotation.from_euler("x", tilt, degrees=True) for turn in turns for tilt in (-17, 3, 19)
+        ]
+        lattice = product(tilted, scales)
+        return self._best(
+            [np.array([0, 0, 0, *t.as_rotvec(degrees=True), 100 * s]) for t, s in lattice], scales
         )
-        for values in starts[:4]
-    ]
-    return pose(min(refined, key=lambda result: result.fun).x)
+
+    def _best(self, starts: list[NDArray], scales: tuple[float, ...]) -> NDArray:
+        def pose(values: NDArray) -> NDArray:
+            matrix = np.eye(4)
+            turn = Rotation.from_rotvec(values[3:6], degrees=True).as_matrix()
+            matrix[:3, :3] = turn * np.clip(values[6] / 100, min(scales), max(scales))
+            matrix[:3, 3] = self._end + values[:3] - matrix[:3, :3] @ self._start
+            return matrix
+
+        def mismatch(values: NDArray) -> float:
+            return -self.score(pose(values))
+
+        simplex = np.vstack([np.zeros(7), np.diag([6, 6, 6, 6, 6, 6, -3])])
+        limits = {"xatol": 0.3, "fatol": 1e-3, "maxfev": 400}
+        refined = [
+            optimize.minimize(
+                mismatch, at, method="Nelder-Mead", options={"initial_simplex": at + simplex, **limits}
+            )
+            for at in sorted(starts, key=mismatch)[:4]
+        ]
+        return pose(min(refined, key=lambda result: result.fun).x)
+
+
+def search_pose(fixed: Volume, region: Volume, moving: Volume, scales: tuple[float, ...]) -> NDArray:
+    """`PoseSearch.upright`, with the scale free to move 0.1 beyond `scales`."""
+    return PoseSearch(fixed, region, moving).upright((min(scales) - 0.1, *scales, max(scales) + 0.1))
 
 
 def refine_linear(
@@ -71,3 +96,28 @@ def refine_linear(
     source = downsample(moving.with_data(moving.data.clip(0, 2 * _BRIGHTEST)), 2)
     mask = resample(region, target.grid, 0)
     return register(target, source, scratch, [stage], initial=initial, fixed_mask=mask, seed=seed).affine
+
+
+def align_scans(flair: Volume, icv: Volume, t1w: Volume, scratch: Path, seed: int = 0) -> NDArray:
+    """The rigid map from a FLAIR's points to those of a T1w of the same head. Both are normalised.
+
+    The headers usually give a good start, but not if the head was repositioned or a header was rewritten.
+    """
+    region = downsample(icv, 2)
+    region = region.with_data(dilate(region.data > 0.5, 4, region.spacing))
+    target = downsample(flair, 2)
+    inside = region.data & (target.data > 0)  # a stripped FLAIR's zeros say nothing
+    points, source = target.grid.points()[inside], downsample(t1w, 2)
+
+    def information(pose: NDArray) -> float:
+        other = sample(source, transform_points(pose, points))
+        joint = np.histogram2d(target.data[inside].clip(0, 2), other.clip(0, 2), 32, [(0, 2), (0, 2)])[0]
+        joint /= joint.sum()
+        return float(special.rel_entr(joint, np.outer(joint.sum(1), joint.sum(0))).sum())
+
+    starts = [np.eye(4), PoseSearch(flair, region, t1w).upright((1.0,))]
+    start = max(starts, key=information)
+    stage = Stage("Rigid", (2, 1), (50, 20), sampling=0.15, step=0.1)
+    refined = refine_linear(flair, region.with_data(inside), t1w, start, stage, scratch, seed)
+    # The headers stand unless they are clearly beaten: a needless move blurs an aligned pair.
+    return refined if information(refined) > 1.01 * information(starts[0]) else starts[0]

@@ -101,7 +101,7 @@ def register(
     ]
     # Relative names, because ANTs splits its arguments at any comma or bracket in a path.
     with tempfile.TemporaryDirectory(dir=Path(scratch).absolute()) as folder, chdir(folder):
-        _write_affine(np.eye(4) if initial is None else initial, "initial.mat")
+        write_affine(np.eye(4) if initial is None else initial, "initial.mat")
         arguments = ["-d", "3", "-r", "initial.mat", "-o", "out", "-u", "0", "-z", "1", "--float", "1"]
         arguments += ["--random-seed", str(seed + 1)]  # ANTs takes 0 to mean the clock
         pointers = ["NA" if mask is None else get_pointer_string(mask) for mask in masks]
@@ -115,7 +115,8 @@ def register(
         return Registration(_read_affine("out0GenericAffine.mat"), *fields)
 
 
-def _write_affine(matrix: NDArray, name: str) -> None:
+def write_affine(matrix: NDArray, name: str) -> None:
+    """As an ITK transform file: binary for .mat, text for .txt."""
     lps = _RAS_TO_LPS @ matrix @ _RAS_TO_LPS
     transform = ants.create_ants_transform(dimension=3, matrix=lps[:3, :3], translation=lps[:3, 3])
     ants.write_transform(transform, name)

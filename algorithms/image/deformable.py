@@ -102,6 +102,7 @@ def _descend(
         warped = trilinear(source, (indices + shifts).reshape(-1, 3)).T.reshape(-1, *shape).copy()
         force = np.zeros((*shape, 3), np.float32)
         for goal, goal_mean, goal_variance, image in zip(channels, means, variances, warped, strict=False):
+            image = goal + warped[-1] * (image - goal)  # what was not scanned agrees with anything
             mean = filter_axes(image, window)
             variance = filter_axes(image * image, window) - mean * mean + _FLAT_VARIANCE
             # Opposite contrast is a mismatch, never a match to be improved.

@@ -10,6 +10,8 @@ from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 PERIVENTRICULAR_MM = 10.0
 LAYERS = 4
+_LOWEST_CONTRAST = 1.1
+_MOST_OUTSIDE = 0.05
 
 
 def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: NDArray) -> dict[str, float]:
@@ -34,3 +36,16 @@ def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: ND
         "wmh_count": ndimage.label(lesion, FULLY_CONNECTED)[1],
         **markers,
     }
+
+
+def lesion_quality(wmh: NDArray, flair: NDArray, tissues: NDArray) -> tuple[dict[str, float], dict[str, str]]:
+    """The lesions' contrast with normal white matter, and the reasons to doubt the mask."""
+    normal = (tissues == Tissue.WHITE_MATTER) & ~wmh
+    ratio = float(flair[wmh].mean() / flair[normal].mean()) if wmh.any() and normal.any() else np.nan
+    outside = np.count_nonzero(wmh & (tissues == 0)) / max(np.count_nonzero(wmh), 1)
+    flags = {}
+    if ratio < _LOWEST_CONTRAST:
+        flags["faint_wmh"] = f"The WMH are only {ratio:.2f} times as bright as normal white matter."
+    if outside > _MOST_OUTSIDE:
+        flags["wmh_outside_brain"] = f"{outside:.0%} of the WMH mask lies outside the skull. Check its space."
+    return {"wmh_contrast_ratio": ratio}, flags

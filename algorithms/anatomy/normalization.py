@@ -1,0 +1,100 @@
+"""Registration of a brain to the template, and figures that say how well it went."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from smallvessel.algorithms.anatomy.extraction import HEAD_SCALES
+from smallvessel.algorithms.anatomy.linear import PoseSearch, refine_linear
+from smallvessel.algorithms.anatomy.settings import RegistrationSettings
+from smallvessel.algorithms.anatomy.template import Contrast, Template
+from smallvessel.algorithms.cnn.regions import ALL_WHITE_MATTER, Region
+from smallvessel.algorithms.image.ants_bridge import Stage
+from smallvessel.algorithms.image.deformable import deform
+from smallvessel.algorithms.image.morphology import dilate, erode
+from smallvessel.algorithms.image.resample import downsample, regrid, resample, sample
+from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
+from smallvessel.algorithms.image.warp import Registration, Warp
+
+_BRIGHTEST_TISSUE = 1.25  # times the typical; capping there all but fills a FLAIR's lesions
+
+
+@dataclass(frozen=True, eq=False)
+class Normalization:
+    to_template: Warp
+    from_template: Warp
+    correlation: float  # with the template, inside the part of it that was scanned
+    coverage: float  # the share of the template's intracranial volume that was scanned
+    overturned: bool  # whether the brain fits better with its axes swapped or reversed
+
+
+def normalize(
+    image: Volume,
+    contrast: Contrast,
+    icv: Volume,
+    template: Template,
+    settings: RegistrationSettings,
+    scratch: Path,
+    regions: Volume | None = None,
+    seed: int = 0,
+) -> Normalization:
+    """Register a bias-corrected scan. A regional map fills its lesions and pulls the ventricles together."""
+    spacing = settings.levels[-1][0]
+    moving = _brain_without_lesions(image, icv, regions)
+    box = bounding_box(template.icv.data, 8)
+    fixed = downsample(template.image(contrast, skull=False).cropped(box), 2)
+    inside = resample(template.icv, fixed.grid).data > 0.5
+    region = fixed.with_data(dilate(inside, 6, fixed.spacing))
+    search = PoseSearch(fixed, region, moving)
+    pose = search.upright(HEAD_SCALES)
+    stage = Stage("Affine", (2,), (60,), "GC", sampling=0.5, step=0.1)
+    affine = refine_linear(fixed, region, moving, pose, stage, scratch, seed)
+    scanned = _scanned(icv, fixed.with_data(inside), affine)
+    channels = [fixed, moving]
+    if regions is not None:
+        theirs = downsample(template.lateral_ventricles.cropped(box), 2).data
+        ours = resample(regions.with_data(regions.data == Region.LATERAL_VENTRICLE), moving.grid).data
+        channels = [
+            v.with_data(np.stack([v.data, extra], -1)) for v, extra in ((fixed, theirs), (moving, ours))
+        ]
+    found = deform(channels[0], channels[1], affine, settings.levels, moving_mask=scanned)
+    to_template = found.to_fixed(regrid(template.t1w.grid, settings.field_mm))
+    points = to_template.map_points(fixed.grid.points()[inside])
+    seen = sample(scanned, points, 0)
+    warped = sample(downsample(moving, np.maximum(moving.spacing, spacing)), points[seen])
+    return Normalization(
+        to_template,
+        found.to_moving(regrid(icv.grid, settings.field_mm)),
+        correlation=float(np.corrcoef(warped, fixed.data[inside][seen])[0, 1]) if seen.sum() > 2 else 0.0,
+        coverage=float(sample(scanned, transform_points(affine, fixed.grid.points()[inside]), 0).mean()),
+        overturned=_is_overturned(search, pose),
+    )
+
+
+def _brain_without_lesions(image: Volume, icv: Volume, regions: Volume | None) -> Volume:
+    data = np.minimum(image.data, _BRIGHTEST_TISSUE) * (resample(icv, image.grid).data > 0.5)
+    if regions is not None:
+        labels = resample(regions, image.grid, 0).data
+        if (white := np.isin(labels, ALL_WHITE_MATTER) & (labels != Region.LESION)).any():
+            data[labels == Region.LESION] = np.median(data[white])
+    return image.with_data(data)
+
+
+def _scanned(icv: Volume, template_icv: Volume, affine: NDArray) -> Volume:
+    """The field of view, less any part of the brain that was cut off and then padded with zeros."""
+    grid = regrid(icv.grid, np.where(icv.spacing > 2, icv.spacing, 2))
+    expected = Registration(affine).to_moving(regrid(grid, 8)).pull(template_icv, grid).data > 0.5
+    found = resample(icv, grid).data > 0.5
+    # An ill-fitting outline leaves thin gaps; a cut leaves a thick one.
+    cut = erode(expected & ~found, 4, grid.spacing)
+    return Volume(~(dilate(cut, 14, grid.spacing) & ~found), grid.affine)
+
+
+def _is_overturned(search: PoseSearch, pose: NDArray) -> bool:
+    rival = search.overturned(HEAD_SCALES)
+    best = rival if search.score(rival) > search.score(pose) + 0.01 else pose
+    turn = best[:3, :3] / np.cbrt(np.linalg.det(best[:3, :3]))
+    return bool(np.degrees(Rotation.from_matrix(turn).magnitude()) > 65)

@@ -1,0 +1,91 @@
+"""Volumes of the anatomy, and the reasons to doubt them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.anatomy.labels import VENTRICLES, Structure, Tissue
+from smallvessel.algorithms.image.volume import Volume
+
+LOWEST_CORRELATION = 0.55
+LOWEST_COVERAGE = 0.9
+PLAUSIBLE_ICV_ML = (850, 2300)
+HIGHEST_FLUID_RATIO = 0.65
+LOWEST_CORTEX_RATIO = 0.93
+LOWEST_SNR = 7.0
+
+
+def anatomy_volumes(tissues: Volume, structures: NDArray, coverage: float) -> dict[str, float]:
+    """In ml. The ICV is scaled up for what the scan missed; the others are what it shows."""
+
+    def ml(mask: NDArray) -> float:
+        return np.count_nonzero(mask) * tissues.voxel_ml
+
+    return {
+        "icv_ml": ml(tissues.data) / coverage if coverage > 0.5 else np.nan,
+        "brain_volume_ml": ml(tissues.data > Tissue.CSF),
+        "ventricle_volume_ml": ml(np.isin(structures, VENTRICLES)),
+        "lateral_ventricle_volume_ml": ml(structures == Structure.LATERAL_VENTRICLES),
+    }
+
+
+def flair_contrast(flair: NDArray, priors: NDArray, structures: NDArray) -> dict[str, float]:
+    """Intensities relative to white matter's.
+
+    Tissues come from the template's priors: the network, shown another contrast, would label to suit it.
+    """
+
+    def median(mask: NDArray) -> float:
+        return float(np.median(flair[mask])) if mask.any() else np.nan
+
+    cerebrum = (structures == 0) & (flair > 0)
+    white = cerebrum & (priors[..., 2] > 0.9)
+    level = median(white)
+    # From the darker half alone, which lesions do not reach.
+    noise = 1.4826 * (level - median(white & (flair <= level)))
+    tissue = cerebrum & (priors[..., 1] > 0.8) & (flair > 0.5 * level)
+    return {
+        "flair_fluid_ratio": median(np.isin(structures, VENTRICLES) & (priors[..., 0] > 0.7)) / level,
+        "flair_cortex_ratio": median(tissue) / level,
+        "flair_snr": level / noise if noise > 0 else np.nan,
+    }
+
+
+def anatomy_flags(markers: dict[str, float], overturned: bool) -> dict[str, str]:
+    """Codes and reasons, from the quality figures among `markers`."""
+
+    def value(name: str) -> float:
+        return np.nan if markers.get(name) is None else markers[name]
+
+    correlation, coverage, icv = map(value, ("registration_correlation", "brain_coverage", "icv_ml"))
+    fluid, cortex, snr = map(value, ("flair_fluid_ratio", "flair_cortex_ratio", "flair_snr"))
+    checks = {
+        "wrong_orientation": (
+            overturned,
+            "The brain fits the template best with its axes swapped or reversed, so the header is probably "
+            "wrong. Convert the scan again.",
+        ),
+        "poor_registration": (
+            not correlation >= LOWEST_CORRELATION,
+            f"The registered brain correlates with the template at only {correlation:.2f}. Regional volumes "
+            "and template-space maps are in doubt.",
+        ),
+        "partial_coverage": (
+            coverage < LOWEST_COVERAGE,
+            f"The scan covers about {coverage:.0%} of the brain. Volumes leave out the rest, and the ICV is "
+            "extrapolated.",
+        ),
+        "implausible_icv": (
+            icv < PLAUSIBLE_ICV_ML[0] or icv > PLAUSIBLE_ICV_ML[1],
+            f"An ICV of {icv:.0f} ml is not an adult's. Check the mask, and the voxel size in the header.",
+        ),
+        "not_flair": (
+            fluid > HIGHEST_FLUID_RATIO or cortex < LOWEST_CORTEX_RATIO,
+            f"This does not look like a FLAIR: against white matter, its ventricles are {fluid:.2f} (bright "
+            f"in a T2w) and its cortex {cortex:.2f} (dark in a T1w). Check that the file is named rightly.",
+        ),
+        "noisy_flair": (
+            snr < LOWEST_SNR,
+            f"The FLAIR's white matter has a signal-to-noise ratio of {snr:.1f}.",
+        ),
+    }
+    return {code: reason for code, (raised, reason) in checks.items() if raised}

@@ -1,0 +1,140 @@
+"""Running several subjects in one graph, and closing each one's books as it ends."""
+
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from nipype import Workflow
+
+from smallvessel.interfaces.files import write_text
+from smallvessel.interfaces.records import SessionFolder
+from smallvessel.interfaces.summary import gather
+from smallvessel.pipelines.console import Console
+from smallvessel.pipelines.execution import Failure, Watcher, execute
+from smallvessel.pipelines.planning import SubjectPlan
+from smallvessel.pipelines.provenance import reconcile
+from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.status import DONE, FAILED, NO_SESSION, RUNNING, SessionStatus
+from smallvessel.reports.page import Section, render_page, render_sections
+from smallvessel.workflows.session import graph_name, init_session_wf, init_summary_wf
+from smallvessel.workflows.settings import ParticipantSettings
+
+GRAPH = "participant"
+
+
+class _SubjectRun:
+    """A subject's graph and status. Sessions that need no work still get their chapter of the report."""
+
+    def __init__(self, plan: SubjectPlan, run: RunSettings, settings: ParticipantSettings) -> None:
+        self.plan, self.run, self.status = plan, run, plan.status
+        self.workflow = Workflow(graph_name("sub", self.status.subject))
+        self.report = run.output_dir / f"{plan.name}.html"
+        self.chapters: dict[str, str] = {}
+        self.unfinished: dict[str, str] = {}  # a session's key, by the name of its graph
+        self.own = {} if run.reports_only else {session.key: session for session in plan.sessions}
+        if not run.reports_only:
+            self._mark_started()
+        for key, entry in self.status.sessions.items():
+            session = self.own.get(key)
+            graph = None
+            if session and session.session and entry.state == RUNNING:
+                graph = init_session_wf(
+                    session.session, run.output_dir, settings, site=session.site, threads=run.threads
+                )
+                graph = graph if reconcile(graph, session, run, settings) else init_summary_wf(session.folder)
+            elif entry.state == DONE:
+                graph = init_summary_wf(self._folder(key))
+            if graph:
+                self.workflow.add_nodes([graph])
+                self.unfinished[graph.name] = key
+
+    def _folder(self, key: str) -> SessionFolder:
+        return SessionFolder(self.run.output_dir, self.status.subject, key or None)
+
+    def _mark_started(self) -> None:
+        if NO_SESSION not in self.own:
+            self.status.sessions.pop(NO_SESSION, None)  # an earlier refusal of the whole subject
+        for key, session in self.own.items():
+            if session.error:
+                self.status.sessions[key] = SessionStatus(FAILED, str(session.error))
+            elif not session.current:
+                self.status.sessions[key] = SessionStatus(RUNNING)
+        self.status.save()
+        self.report.unlink(missing_ok=True)
+
+    def session_done(self, graph: str, chapter: str) -> None:
+        key = self.unfinished.pop(graph)
+        self.chapters[key] = Path(chapter).read_text(encoding="utf-8")
+        if key in self.own:
+            self.status.sessions[key] = SessionStatus(DONE, request=self.own[key].request)
+
+    def session_failed(self, graph: str, reason: str) -> None:
+        if (key := self.unfinished.pop(graph, None)) is not None:
+            self.status.sessions[key] = SessionStatus(FAILED, reason)
+            with suppress(OSError):  # on a full disk it stays "running", which reads as stopped
+                self.status.save()
+
+    def close(self) -> None:
+        """Write the report and the methods, and only then call the subject done."""
+        if self.chapters:
+            chapters = {
+                f"ses-{key}" if key else "": self.chapters.get(key)
+                or render_sections(
+                    [Section("Not processed", warnings=[entry.reason or "Its run was stopped."])]
+                )
+                for key, entry in sorted(self.status.sessions.items())
+            }
+            write_text(self.report, render_page(self.plan.name, chapters))
+            parts = [part for key in self.chapters for part in self._folder(key).parts().values()]
+            write_text(
+                self.run.log_dir / f"{self.plan.name}_methods.txt", " ".join(gather(parts).methods) + "\n"
+            )
+        self.status.save()
+        if self.run.clean_work and not self.plan.failures:
+            shutil.rmtree(self.run.work_dir / GRAPH / self.workflow.name, ignore_errors=True)
+
+
+class _Batch(Watcher):
+    def __init__(self, subjects: Sequence[_SubjectRun], console: Console) -> None:
+        self.subjects = {subject.workflow.name: subject for subject in subjects}
+        self.console = console
+        self.ended: list[_SubjectRun] = [subject for subject in subjects if not subject.unfinished]
+
+    def finished(self, node: Any) -> None:
+        _, subject, session, *rest = node.fullname.split(".")
+        if rest == ["summary"]:
+            self._update(subject, lambda run: run.session_done(session, node.result.outputs.chapter))
+
+    def failed(self, failure: Failure) -> None:
+        _, subject, session, *_ = failure.node.split(".")
+        self.subjects[subject].plan.only_bad_input &= failure.bad_input
+        self._update(subject, lambda run: run.session_failed(session, failure.message))
+
+    def _update(self, name: str, change: Callable[[_SubjectRun], None]) -> None:
+        subject = self.subjects[name]
+        if subject.unfinished:
+            change(subject)
+            self.ended += [] if subject.unfinished else [subject]
+
+    def tick(self) -> None:
+        while self.ended:
+            subject = self.ended.pop()
+            subject.close()
+            self.console.subject_ended(subject.plan)
+        self.console.refresh()
+
+
+def run_batch(
+    plans: Sequence[SubjectPlan], run: RunSettings, settings: ParticipantSettings, console: Console
+) -> None:
+    """The outcome is left in each plan's `status`."""
+    subjects = [_SubjectRun(plan, run, settings) for plan in plans]
+    batch = _Batch(subjects, console)
+    workflow = Workflow(GRAPH)
+    workflow.add_nodes([subject.workflow for subject in subjects if subject.unfinished])
+    batch.tick()
+    if any(subject.unfinished for subject in subjects):
+        execute(workflow, run, batch)
+    batch.tick()

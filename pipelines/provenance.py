@@ -1,0 +1,103 @@
+"""Comparing a session's graph with what it has published, and withdrawing what is out of date."""
+
+from dataclasses import replace
+from typing import Any
+
+import networkx
+from nipype import Workflow
+from nipype.interfaces.base import isdefined
+
+from smallvessel.interfaces.files import PARTIAL_PREFIX
+from smallvessel.interfaces.publish import Publish
+from smallvessel.interfaces.records import Part, Provenance
+from smallvessel.pipelines.execution import expanded_graph
+from smallvessel.pipelines.planning import SessionPlan
+from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.stamps import digest, file_stamp
+from smallvessel.workflows.session import publishers
+from smallvessel.workflows.settings import ParticipantSettings
+
+
+def reconcile(workflow: Workflow, plan: SessionPlan, run: RunSettings, settings: ParticipantSettings) -> bool:
+    """Give each publish node its provenance, withdraw stale parts, and say whether any part must be made."""
+    wanted = _provenances(workflow, plan, run, settings)
+    present = {name: value for provenance in wanted.values() for name, value in provenance.nodes.items()}
+    for leftover in plan.folder.path.rglob(f"{PARTIAL_PREFIX}*"):  # of a killed run
+        leftover.unlink()
+    current = set()
+    for name, part in plan.folder.parts().items():
+        if name in wanted and part.provenance.nodes == wanted[name].nodes and plan.folder.is_intact(part):
+            current.add(name)
+            if replace(wanted[name], started=part.provenance.started) != part.provenance:
+                plan.folder.record(name, replace(part, provenance=wanted[name]))
+        elif name in wanted or not _still_holds(part, present, plan, settings):
+            plan.folder.withdraw(name, part)
+    for node in publishers(workflow).values():
+        node.inputs.provenance = wanted[node.inputs.part]
+        node.overwrite = None if node.inputs.part in current else True
+    return current != set(wanted)
+
+
+def _still_holds(
+    part: Part, present: dict[str, str], plan: SessionPlan, settings: ParticipantSettings
+) -> bool:
+    """A part that this run does not make stays if it was not asked for and nothing under it changed."""
+    made = part.provenance
+    asked = made.pipeline in settings.pipelines and not (made.harmonized and plan.site is None)
+    unchanged = all(present.get(name, value) == value for name, value in made.nodes.items())
+    if made.harmonized and made.pipeline in settings.pipelines:
+        unchanged &= made.options.startswith(_options(made.pipeline, settings))
+    return not asked and unchanged and plan.folder.is_intact(part)
+
+
+def _provenances(
+    workflow: Workflow, plan: SessionPlan, run: RunSettings, settings: ParticipantSettings
+) -> dict[str, Provenance]:
+    assert plan.session is not None
+    graph = expanded_graph(workflow)
+    ends = [node for node in graph if isinstance(node.interface, Publish)]
+    graph.remove_edges_from(
+        [(first, second) for first in ends for second in ends]
+    )  # these only set the order
+    static = {node: _static_inputs(node) for node in graph}
+    digests = {
+        node: digest([static[node], sorted(before.name for before in graph.pred[node])]) for node in graph
+    }
+    provenances = {}
+    for end in ends:
+        nodes, made = [*networkx.ancestors(graph, end), end], end.inputs.provenance
+        named = str([static[node] for node in nodes])
+        used = [
+            path for path in plan.session.files if path.name in named and path.is_relative_to(run.bids_dir)
+        ]
+        provenances[end.inputs.part] = replace(
+            made,
+            nodes=dict(sorted((node.fullname, digests[node]) for node in nodes)),
+            revisions=dict(
+                sorted((type(n.interface).__name__, getattr(n.interface, "revision", 0)) for n in nodes)
+            ),
+            options=_options(made.pipeline, settings) + (plan.site.model_id if made.harmonized else ""),
+            inputs={path.relative_to(run.bids_dir).as_posix(): file_stamp(path) for path in used},
+            started=run.started,
+            sloppy=run.sloppy,
+            notes=list(plan.session.notes),
+        )
+    return provenances
+
+
+def _static_inputs(node: Any) -> dict[str, Any]:
+    """Those that are known before the graph runs, and that Nipype hashes too."""
+    values = node.inputs.trait_get().items()
+    return {k: v for k, v in values if isdefined(v) and not node.inputs.has_metadata(k, "nohash", True)}
+
+
+def _options(pipeline: str, settings: ParticipantSettings) -> str:
+    """A digest of the settings that a pipeline's results depend on."""
+    diffusion = settings.diffusion
+    own = {
+        "anatomy": None,
+        "wmh": settings.wmh,
+        "diffusion": [diffusion.preprocessing, diffusion.skeleton_file, diffusion.minimum_coverage],
+        "connectome": diffusion,
+    }
+    return digest([settings.anatomy, settings.seed, own[pipeline]])
