@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from unicodedata import normalize
 
 Value = str | float | None
 
@@ -32,7 +33,7 @@ class AmbiguousCell(ValueError):
 
 def clean_cell(cell: str) -> str | None:
     """The cell without a spreadsheet's marks for text, or None where it says that it is missing."""
-    cell = " ".join(re.sub("[\u200b\ufeff]", "", cell).split())
+    cell = " ".join(re.sub("[\u200b\ufeff]", "", normalize("NFC", cell)).split())
     if marked := re.fullmatch(r'="(.*)"|\'([\d=+@-].*)', cell):
         cell = marked[1] or marked[2] or ""
     return None if cell.lower() in _MISSING else cell

@@ -59,7 +59,8 @@ class Participants:
             if column in self.faults:
                 raise self.faults[column]
             if column not in self.columns:
-                close = get_close_matches(column.lower(), self.columns, n=1)
+                spellings = {name.lower(): name for name in self.columns}
+                close = [spellings[name] for name in get_close_matches(column.lower(), spellings, n=1)]
                 remedy = f"Did you mean {close[0]!r}? Otherwise add it" if close else "Add it"
                 there = f"its columns are {', '.join(self.columns)}" if self.columns else "it has none"
                 cause = f"there is no column {column!r} ({there})"

@@ -16,6 +16,7 @@ from smallvessel.algorithms.stats.study import POOLED, Omissions, Row, Study, ad
 WMH_VOLUME = "wmh_volume_ml"
 OUTLIER_Z = 3.5
 MIN_FOR_OUTLIERS = 10
+_MIN_YEARS_FOR_RATE = 1 / 12
 
 
 def outliers(table: pd.DataFrame, markers: Sequence[str], study: Study) -> pd.Series:
@@ -72,12 +73,12 @@ def visit_changes(table: pd.DataFrame, markers: Sequence[str]) -> list[Row]:
                     "marker": marker,
                     "from_session": first["session_id"],
                     "to_session": visit["session_id"],
-                    "years": years,
+                    "years": years or np.nan,  # one age for all sessions tells nothing
                     "before": first[marker],
                     "after": visit[marker],
                     "change": change,
                     "percent_change": 100 * change / abs(first[marker]) if first[marker] else np.nan,
-                    "change_per_year": change / years if years > 0 else np.nan,
+                    "change_per_year": change / years if years >= _MIN_YEARS_FOR_RATE else np.nan,
                 }
             )
     return rows
