@@ -1,0 +1,51 @@
+"""A trained model in memory, and how to run one of its networks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Predictor = Callable[[NDArray[np.float32]], NDArray[np.float32]]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """An ensemble of networks of one architecture, each a serialised ONNX graph."""
+
+    networks: tuple[bytes, ...]
+    dimensions: int
+    channels: tuple[int, ...]
+
+    def __repr__(self) -> str:
+        return f"Stage({len(self.networks)} networks, {self.dimensions}D, {self.channels})"
+
+    @property
+    def stride(self) -> int:
+        """An input's sides must be multiples of this."""
+        return 2 ** (len(self.channels) - 1)
+
+
+@dataclass(frozen=True)
+class Model:
+    """Both stages, and the probability from which a voxel is lesion."""
+
+    regions: Stage
+    lesions: Stage
+    threshold: float
+    version: str = "unsaved"  # a digest of the weights and the threshold
+    history: tuple[dict, ...] = ()  # one record for each training run
+
+
+def open_network(network: bytes, threads: int = 1) -> Predictor:
+    """A function from a batch of inputs to probabilities, both with their channels on axis 1."""
+    import onnxruntime  # late, because it starts threads, which a fork would lose
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    options.log_severity_level = 4
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    session = onnxruntime.InferenceSession(network, options, providers=["CPUExecutionProvider"])
+    name = session.get_inputs()[0].name
+    return lambda inputs: session.run(None, {name: np.ascontiguousarray(inputs, np.float32)})[0]

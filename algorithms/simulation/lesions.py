@@ -1,0 +1,122 @@
+"""Lesions for a head: confluent sheets, caps, specks, outlines of real lesions, and lacunes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from smallvessel.algorithms.simulation.fields import log_uniform, sigmoid, texture
+from smallvessel.algorithms.simulation.head import Floats, Head
+from smallvessel.algorithms.simulation.tissues import Tissue
+
+
+@dataclass(frozen=True)
+class LesionShape:
+    """A real lesion mask in MNI space with 1 mm voxels, blurred to 0..255."""
+
+    density: NDArray[np.uint8]
+    from_mni: NDArray[np.float64]
+
+    @classmethod
+    def from_mask(cls, mask: NDArray[np.bool_], affine: NDArray) -> "LesionShape":
+        """Blur a mask, whose `affine` maps voxels to MNI millimetres."""
+        return cls(ndimage.gaussian_filter(mask * np.uint8(255), 0.6), np.linalg.inv(affine))
+
+
+@dataclass(frozen=True)
+class Lesions:
+    """Changes to the voxels of `Head.deep`, in multiples of normal white matter."""
+
+    excess: Floats  # the brightness that a rater would outline
+    haze: Floats  # diffusely abnormal white matter, which raters leave out
+    cavity: Floats  # the share of a voxel that is fluid
+
+
+def draw_lesions(
+    head: Head, rng: np.random.Generator, contrast: float, shapes: Sequence[LesionShape] = ()
+) -> Lesions:
+    """A random lesion load, from none to about 150 ml, with cores `contrast` above white matter."""
+    deep = head.deep
+    white = deep.of(head.tissue) == Tissue.WHITE
+    profile, haze, cavity = np.zeros((3, len(deep.index)), np.float32)
+    kind = rng.choice(("vascular", "outlined", "specks", "none"), p=(0.52, 0.3, 0.14, 0.04))
+    if kind == "none":
+        return Lesions(profile, haze, cavity)
+    if kind == "outlined" and shapes:
+        profile = _outlined(head, rng, shapes[int(rng.integers(len(shapes)))])
+    elif kind != "specks":
+        profile, haze = _sheets(head, rng, white)
+    patches = sigmoid(1.5 * deep.noise(rng, 4.0) + deep.noise(rng, 2.0))
+    haze = np.maximum(haze, 1.3 * np.exp(-head.ventricle_mm / rng.uniform(6, 16)) * white * patches)
+    profile *= np.exp(rng.uniform(0.03, 0.16) * deep.noise(rng, 2.0))
+    profile *= np.exp(rng.uniform(0.03, 0.18) * deep.noise(rng, 6.0))
+
+    odds = np.where(white, np.minimum(head.cortex_mm, 4) / 4, 0.12).astype(np.float32)
+    odds *= 1 + rng.uniform(0, 4) * (head.ventricle_mm < 5) + 2 * head.zones["body"]
+    count = round(log_uniform(rng, 4, 130))
+    radii = np.minimum(rng.lognormal(np.log(rng.uniform(1.4, 2.7)), 0.42, count), 8)
+    profile = np.maximum(profile, _ovoids(head, rng, odds, radii, faintest=0.5))
+    if rng.random() < 0.3:
+        radii = rng.uniform(1.2, 4, rng.integers(1, 9))
+        holes = _ovoids(head, rng, profile + 0.03 * ~white + 1e-4, radii, faintest=1)
+        profile = np.maximum(profile, rng.uniform(0, 1) * np.minimum(5 * holes, 1))
+        cavity = (np.clip(2 * holes - 0.5, 0, 1) * rng.uniform(0.5, 1)).astype(np.float32)
+    haze *= rng.uniform(0, 0.08 + 0.16 * contrast) * np.maximum(1 - profile, 0)
+    return Lesions(contrast * profile * (1 - cavity), haze, cavity)
+
+
+def _sheets(head: Head, rng: np.random.Generator, white: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """Threshold a risk field, in mm, that spreads from the ventricles and spares the U-fibres."""
+    deep, zones, u = head.deep, head.zones, rng.uniform
+    volume_mm3 = 1000 * (log_uniform(rng, 1, 40) if rng.random() < 0.6 else u(25, 150))
+    roughness = min(1.0, 0.35 + volume_mm3 / 40_000)
+    risk = -u(0.5, 1) * np.minimum(head.ventricle_mm, head.old_lesion_mm + u(0, 6))
+    for zone in ("frontal", "body", "trigone", "occipital"):
+        risk += u(1, 7) * roughness * zones[zone]
+    for sigma, most in ((1.0, 0.8), (2.0, 2.4), (4.0, 2.8), (6.0, 2.2)):
+        risk += u(0.2, 1) * most * roughness * deep.noise(rng, sigma)
+    risk -= u(3, 10) * np.exp((1 - head.cortex_mm) / 1.6)
+    risk -= u(-1, 8) * zones["midline"] * white + np.float32(u(1.5, 9)) * ~white
+    risk -= u(0, 5) * sigmoid(-(deep.mni[2] + 6) / 4)
+    if rng.random() < 0.2:
+        risk += u(10, 24) * zones["pons"]
+    risk -= np.float32(np.quantile(risk[::7], max(0.5, 1 - volume_mm3 / len(risk))))
+    floor = u(0.55, 1)
+    core = floor + (1 - floor) * np.tanh(np.maximum(risk, 0) / u(1.5, 5))
+    edge = sigmoid(risk / (log_uniform(rng, 0.25, 1.3) * roughness))
+    return edge * core, sigmoid(risk / u(1.5, 3) + 1.5) * white
+
+
+def _outlined(head: Head, rng: np.random.Generator, shape: LesionShape) -> Floats:
+    """A real mask, mirrored, scaled and shifted at random."""
+    jitter = np.diag([*(rng.uniform(0.88, 1.08, 3) * (rng.choice((-1, 1)), 1, 1)), 1])
+    jitter[:3, 3] = rng.normal(0, (1, 3, 2))
+    matrix = (shape.from_mni @ jitter).astype(np.float32)
+    ijk = np.rint(matrix[:3, :3] @ head.deep.mni + matrix[:3, 3:]).astype(np.intp)
+    density = shape.density.take(np.ravel_multi_index(tuple(ijk), shape.density.shape, mode="clip"))
+    return (density * np.float32(1 / 255)) ** rng.uniform(0.7, 1.5)
+
+
+def _ovoids(head: Head, rng: np.random.Generator, odds: NDArray, radii: NDArray, faintest: float) -> Floats:
+    """Irregular soft-edged ellipsoids, placed with the given odds for each deep voxel."""
+    canvas: NDArray = np.zeros(head.tissue.shape, np.float32)
+    cumulative = np.cumsum(odds[::5], dtype=np.float64)
+    places = head.deep.index[::5][np.searchsorted(cumulative, rng.random(len(radii)) * cumulative[-1])]
+    for place, radius in zip(places, radii, strict=True):
+        centre = np.unravel_index(place, canvas.shape)
+        reach = int(2.2 * radius + 2)
+        box = tuple(
+            slice(max(c - reach, 0), min(c + reach + 1, n)) for c, n in zip(centre, canvas.shape, strict=True)
+        )
+        offsets = np.mgrid[box].T - (np.array(centre) + rng.uniform(-0.5, 0.5, 3))
+        axes = Rotation.from_quat(rng.normal(size=4)).as_matrix() / rng.lognormal(0, 0.25, 3)
+        distance = np.linalg.norm(offsets @ axes, axis=-1).T
+        bumps = texture(rng, 2.0)[tuple(slice(n) for n in distance.shape)]
+        distance *= np.exp(rng.uniform(0.05, 0.25) * bumps)
+        softness = rng.uniform(0.15, 0.45) + rng.uniform(0, 0.17) * radius
+        ovoid = rng.uniform(faintest, 1.1) * sigmoid((radius - distance) / softness)
+        np.maximum(canvas[box], ovoid, out=canvas[box])
+    return head.deep.of(canvas)

@@ -1,0 +1,157 @@
+"""Training patches for either stage, cut at random from a phantom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM, context_channels, intensity_channel
+from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.simulation.fields import flat_texture
+from smallvessel.algorithms.simulation.phantom import Phantom
+from smallvessel.algorithms.simulation.scanner import degrade
+from smallvessel.algorithms.simulation.slicing import Stack, cut_slices
+
+# The anatomical axis across the slices, along rows and along columns.
+_AXIAL, _CORONAL, _SAGITTAL = (2, 0, 1), (1, 0, 2), (0, 1, 2)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A network's input (channels first), each pixel's share of each Region, and its weight."""
+
+    inputs: NDArray[np.float32]
+    target: NDArray[np.float32]
+    weight: NDArray[np.float32]
+
+
+def region_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
+    """Three slices for stage one: a whole or stripped head, with bias and an uncertain scale."""
+    centre = _aim(phantom, rng, on_lesion=0.15)
+    if rng.random() < 0.22:  # neck, face and air must be known too
+        centre = rng.uniform(0.05, 0.95, 3) * phantom.signal.shape
+    stack = _stack(phantom, rng, centre, (3, size, size), turned=0.04)
+    slices = cut_slices(phantom, stack, slice(1, 2))
+    image = degrade(slices.signal, rng, rng.uniform(0.02, 0.17), _noise(phantom))
+    image *= np.float32(np.exp(rng.normal(-0.05, 0.12)))
+    target = _target(slices.regions[0], slices.lesion[0])
+    if rng.random() < 0.3:
+        image *= slices.kept
+        target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
+    _end_of_stack(image, rng)
+    return Patch(intensity_channel(image), target, 1 - slices.unsure[0].astype(np.float32))
+
+
+def lesion_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
+    """Three masked slices and the middle one's flawed regional map, for stage two."""
+    stack = _stack(phantom, rng, _aim(phantom, rng, on_lesion=0.55), (3, size, size), turned=0.2)
+    slices = cut_slices(phantom, stack, slice(1, 2))
+    image = degrade(slices.signal, rng, rng.uniform(0.005, 0.05), _noise(phantom))
+    image *= slices.kept * np.float32(np.exp(rng.normal(0, 0.03)))
+    _end_of_stack(image, rng)
+    context = _flawed_context(slices.regions[0], rng) * slices.kept[1]
+    target = _target(slices.regions[0], slices.lesion[0])
+    target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
+    inputs = np.concatenate([intensity_channel(image), context])
+    return Patch(inputs, target, 1 - slices.unsure[0].astype(np.float32))
+
+
+def lesion_cube(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
+    """A 1 mm cube for the paper's network: 3:1 on lesions, with gamma and quarter turns."""
+    stack = _stack(phantom, rng, _aim(phantom, rng, on_lesion=0.75), (size,) * 3, turned=0)
+    # Thick slices come to a 3D network interpolated, which a wide profile at 1 mm steps mimics.
+    stack = Stack(stack.centre, stack.axes, stack.shape, 1.0, stack.thickness_mm, stack.warped)
+    slices = cut_slices(phantom, stack)
+    image = degrade(slices.signal, rng, 0.02, _noise(phantom)) * slices.kept
+    if rng.random() < 0.5:
+        image **= np.float32(rng.uniform(0.4, 1.2))
+    context = np.stack([_flawed_context(plane, rng) for plane in slices.regions], axis=1)
+    layers = np.concatenate([[intensity_channel(image)], context, [slices.lesion, ~slices.unsure]])
+    for plane in ((1, 2), (1, 3), (2, 3)):
+        if rng.random() < 0.5:
+            layers = np.rot90(layers, int(rng.integers(1, 4)), plane)
+    return Patch(layers[:-2].copy(), np.stack([1 - layers[-2], layers[-2]], -1), layers[-1].copy())
+
+
+def _noise(phantom: Phantom) -> float:
+    return 0.075 if phantom.slice_mm is None else 0.04
+
+
+def _aim(phantom: Phantom, rng: np.random.Generator, on_lesion: float) -> NDArray[np.float64]:
+    aimed = len(phantom.lesion_points) and rng.random() < on_lesion
+    points = phantom.lesion_points if aimed else phantom.brain_points
+    return np.array(np.unravel_index(points[rng.integers(len(points))], phantom.signal.shape), float)
+
+
+def _stack(
+    phantom: Phantom,
+    rng: np.random.Generator,
+    point: NDArray[np.float64],
+    shape: tuple[int, int, int],
+    turned: float,
+) -> Stack:
+    """Slices through `point`, as a 2D or 3D protocol would lie them."""
+    if phantom.slice_mm and phantom.across is not None:
+        axes, step, thickness = _real_protocol(phantom.slice_mm, phantom.across, rng)
+    else:
+        axes, step, thickness = _simulated_protocol(rng)
+    axes = phantom.axes @ axes * (rng.choice((-1, 1)), 1, 1)
+    if rng.random() < turned:
+        axes = axes[:, (0, *rng.permutation((1, 2)))] * (1, *rng.choice((-1, 1), 2))
+    # Slide towards the middle of the head, so that less of the patch is air.
+    middle = np.array(np.unravel_index(phantom.brain_points[::50], phantom.signal.shape)).mean(1)
+    in_plane = axes[:, 1:] / np.linalg.norm(axes[:, 1:], axis=0)
+    slide = rng.uniform(0.1, 0.8) * (middle - point) @ in_plane + rng.normal(0, shape[1] / 14, 2)
+    return Stack(point + in_plane @ slide, axes, shape, step, thickness)
+
+
+def _simulated_protocol(rng: np.random.Generator) -> tuple[NDArray, float, float]:
+    if rng.random() < 0.42:
+        plane = (_AXIAL, _CORONAL, _SAGITTAL)[rng.integers(3)]
+        step, thickness = NEIGHBOUR_MM, rng.choice((1.0, 2.0, 4.0), p=(0.62, 0.28, 0.1))
+    else:
+        plane = (_AXIAL, _CORONAL, _SAGITTAL)[rng.choice(3, p=(0.88, 0.07, 0.05))]
+        thickness = rng.uniform(2, 7) if rng.random() < 0.93 else 8.0
+        step = thickness * rng.uniform(1, 1.35)
+    tilt = Rotation.from_euler("xyz", rng.normal(0, (12, 4, 6)), degrees=True).as_matrix()
+    scale = np.exp(rng.normal(-0.02, 0.07) + rng.normal(0, 0.04, 3)) * (rng.choice((-1, 1)), 1, 1)
+    return (scale[:, None] * tilt)[:, plane], step, float(thickness)
+
+
+def _real_protocol(slice_mm: float, across: int, rng: np.random.Generator) -> tuple[NDArray, float, float]:
+    """A real scan with thick slices keeps its plane, and its slices can only get thicker."""
+    turn = Rotation.from_euler("xyz"[across], rng.normal(0, 7), degrees=True).as_matrix()
+    scale = np.exp(rng.normal(0, 0.06, 3) * (np.arange(3) != across)) * (rng.choice((-1, 1)), 1, 1)
+    thickness = 1.0 if slice_mm > 4.5 or rng.random() < 0.5 else rng.uniform(3, 6)
+    return (
+        (scale[:, None] * turn)[:, (_SAGITTAL, _CORONAL, _AXIAL)[across]],
+        max(slice_mm, 1.25 * thickness),
+        thickness,
+    )
+
+
+def _target(regions: NDArray[np.float32], lesion: NDArray[np.bool_]) -> NDArray[np.float32]:
+    target = regions.copy()
+    target[lesion] = np.eye(len(Region))[Region.LESION]
+    return target
+
+
+def _end_of_stack(image: NDArray[np.float32], rng: np.random.Generator) -> None:
+    """The first and last slice stand in for their own missing neighbour, or have a blank one."""
+    if rng.random() < 0.06:
+        image[0] = image[1] * (rng.random() < 0.7)
+
+
+def _flawed_context(regions: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
+    """The regional map with the errors of stage one: edges astray and parts missing."""
+    shape = regions.shape[:2]
+    shares = regions.reshape(-1, len(Region)) @ context_channels(np.arange(len(Region))).T
+    channels = ndimage.uniform_filter(shares.T.reshape(-1, *shape), (1, 3, 3))
+    for channel in channels:
+        level = np.clip(0.5 + rng.uniform(0.05, 0.3) * flat_texture(rng, 4.0, shape), 0.08, 1.1)
+        channel[:] = channel > level
+        if rng.random() < 0.25:
+            channel *= flat_texture(rng, 6.0, shape) > rng.uniform(-1, 2)
+    return channels

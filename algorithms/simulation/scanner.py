@@ -1,0 +1,67 @@
+"""What a scanner does to slices: blur, ringing, bias, motion, stripes and noise."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from smallvessel.algorithms.simulation.fields import log_uniform
+
+
+def degrade(
+    signal: NDArray[np.float32], rng: np.random.Generator, bias: float, noise: float = 0.07
+) -> NDArray[np.float32]:
+    """Degrade a stack of slices with 1 mm pixels, in multiples of normal white matter.
+
+    `bias` is the spread of the log bias field over 60 mm, and `noise` the most that is added.
+    """
+    image = _point_spread(signal, rng) * _bias_field(signal.shape, rng, bias)
+    if rng.random() < 0.2:
+        image += _ghosts(image, rng)
+    if rng.random() < 0.08:
+        image += _stripes(image.shape, rng)
+    sigma = log_uniform(rng, noise / 9, noise)
+    grain = rng.standard_normal(image.shape, np.float32)
+    if rng.random() < 0.5:
+        width = rng.uniform(0.4, 0.9)
+        grain = ndimage.gaussian_filter(grain, (0, width, width), truncate=2.5)
+        grain /= grain.std() * 1.2
+    # The second term stands in for the imaginary channel, which gives Rician noise its floor.
+    image = np.sqrt((image + sigma * grain) ** 2 + (sigma * grain[::-1, ::-1]) ** 2)
+    return image ** np.float32(np.exp(rng.normal(0, 0.12)))
+
+
+def _point_spread(signal: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
+    draw = rng.random()
+    if draw < 0.42:  # fine pixels, or truncated k-space: crisp edges that overshoot
+        smooth = ndimage.gaussian_filter(signal, (0, 0.9, 0.9), truncate=2.5)
+        return np.maximum(signal + rng.uniform(0.1, 1.1) * (signal - smooth), 0)
+    if draw < 0.62:
+        return signal
+    widths = rng.uniform(0.3, 1.15) * rng.uniform(0.8, 1.2, 2)
+    if draw > 0.91:  # thick slices that were resampled, seen from the side
+        widths[rng.integers(2)] = rng.uniform(1, 2.2)
+    return ndimage.gaussian_filter(signal, (0, *widths), truncate=2.5)
+
+
+def _bias_field(shape: tuple[int, ...], rng: np.random.Generator, spread: float) -> NDArray:
+    s, r, c = np.ix_(*((np.arange(n, dtype=np.float32) - n // 2) / 60 for n in shape))
+    field = np.zeros(shape, np.float32)
+    for _ in range(3):
+        ks, kr, kc = rng.normal(0, 1.1, 3).tolist()
+        field += rng.normal(0, spread) * np.sin(ks * s + kr * r + kc * c + rng.uniform(0, 6.3))
+    field += rng.normal(0, 0.012, (shape[0], 1, 1)).astype(np.float32)
+    return np.exp(field)
+
+
+def _ghosts(image: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
+    """Motion repeats edges along the phase-encoding axis."""
+    axis = int(rng.integers(1, 3))
+    edges = image - ndimage.uniform_filter1d(image, int(rng.integers(3, 9)), axis)
+    shifts = rng.integers(-40, 40, 3).tolist()
+    return sum((rng.normal(0, 0.09) * np.roll(edges, n, axis) for n in shifts), 0 * image)
+
+
+def _stripes(shape: tuple[int, ...], rng: np.random.Generator) -> NDArray:
+    s, r, c = np.ogrid[tuple(slice(n) for n in shape)]
+    ks, kr, kc = rng.uniform(-1.5, 1.5, 3)
+    return (rng.uniform(0.01, 0.1) * np.sin(ks * s + kr * r + kc * c)).astype(np.float32)

@@ -1,0 +1,146 @@
+"""One run of gradient descent, which checkpoints itself and resumes where it was killed."""
+
+import copy
+import ctypes
+import os
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.training.batches import ROUND_STEPS, Batch
+from smallvessel.algorithms.training.settings import Recipe
+
+Weights = dict[str, Tensor]
+Progress = Callable[[str, int, int, str], None]  # run, steps done, steps in all, remark
+_WARM_UP_STEPS = 40
+_VALIDATIONS = 3  # in the last third of a run
+
+
+@dataclass(frozen=True)
+class Run:
+    """A stretch of training. Its learning rate goes linearly between two shares of the recipe's."""
+
+    name: str
+    steps: int
+    rates: tuple[float, float]
+    loss: Callable[[Tensor, Tensor, Tensor], Tensor]
+    batches: Callable[[int], Iterator[Batch]]  # those of the round with this number
+    score: Callable[[nn.Module], float] | None = None  # keep the best weights; None keeps the last
+    snapshots: tuple[float, ...] = ()  # or keep those at these shares of the run
+
+
+def best_device() -> torch.device:
+    """A GPU where there is one."""
+    if torch.cuda.is_available():
+        return torch.device("cuda")
+    return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
+
+
+def mixed_precision(device: torch.device) -> AbstractContextManager:
+    """bfloat16 where the hardware has it: emulated, it is slower than float32."""
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return torch.autocast(device.type, torch.bfloat16, enabled=native)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each activation to the kernel, which takes a third of a CPU step."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        for option in (trim_threshold, mmap_threshold):
+            ctypes.CDLL(None).mallopt(option, 2**30)
+
+
+def fit(network: nn.Module, recipe: Recipe, run: Run, scratch: Path, progress: Progress) -> list[Weights]:
+    """Train `network` in place, and return the weights that the run keeps."""
+    device = best_device()
+    network.to(device)
+    optimiser = _Optimiser(network, recipe)
+    checkpoint = scratch / f"{run.name.replace(' ', '-')}.pt"
+    state: dict[str, Any] = {"step": 0, "kept": [], "best": -1.0}
+    if checkpoint.exists():
+        state = torch.load(checkpoint, map_location="cpu", weights_only=True)
+        network.load_state_dict(state["weights"])
+        optimiser.restore(state["optimiser"])
+    progress(run.name, state["step"], run.steps, "")
+    while (start := state["step"]) < run.steps:
+        network.train()
+        torch.manual_seed(start)
+        steps = range(start, min(start + ROUND_STEPS, run.steps))
+        total = 0.0
+        for step, batch in zip(steps, run.batches(start // ROUND_STEPS), strict=False):
+            inputs, target, weight = (tensor.to(device) for tensor in batch)
+            with mixed_precision(device):
+                logits = network(inputs)
+            loss = run.loss(logits, target, weight)
+            if not loss.isfinite():
+                raise InputError(f"training diverged at step {step}", "Lower --learning-rate")
+            loss.backward()
+            optimiser.step(_rate(run, step) if recipe.optimiser == "muon" else 1.0)
+            total += loss.item()
+        remark = f"loss {total / len(steps):.3f}" + _keep(network, run, steps, state)
+        state |= {"step": steps.stop, "weights": network.state_dict(), "optimiser": optimiser.state()}
+        torch.save(state, partial := checkpoint.with_suffix(".partial"))
+        os.replace(partial, checkpoint)
+        progress(run.name, steps.stop, run.steps, remark)
+    return state["kept"] or [copy.deepcopy(network.state_dict())]
+
+
+def _rate(run: Run, step: int) -> float:
+    first, last = run.rates
+    warm = min(1, (step + 1) / min(_WARM_UP_STEPS, run.steps / 8))
+    return warm * (first + (last - first) * step / run.steps)
+
+
+def _keep(network: nn.Module, run: Run, steps: range, state: dict[str, Any]) -> str:
+    def due(shares: tuple[float, ...]) -> bool:
+        return any(steps.start < round(share * run.steps) <= steps.stop for share in shares)
+
+    if due(run.snapshots):
+        state["kept"].append(copy.deepcopy(network.state_dict()))
+    if run.snapshots or not run.score or not due(tuple(1 - n / 8 for n in range(_VALIDATIONS))):
+        return ""
+    if (score := run.score(network)) > state["best"]:
+        state |= {"best": score, "kept": [copy.deepcopy(network.state_dict())]}
+    return f", validation Dice {score:.3f}"
+
+
+class _Optimiser:
+    """Adam, or Muon for the inner convolutions and Adam for the rest."""
+
+    def __init__(self, network: nn.Module, recipe: Recipe) -> None:
+        self.network, self.rate = network, recipe.learning_rate
+        kernels = [p for p in network.parameters() if p.ndim == 4][1:-1] if recipe.optimiser == "muon" else []
+        others = [p for p in network.parameters() if all(p is not kernel for kernel in kernels)]
+        # Muon takes matrices, which channels-last kernels can be viewed as.
+        self.matrices = [(p, p.data.permute(0, 2, 3, 1).view(len(p), -1)) for p in kernels]
+        self.parts = [torch.optim.Adam(others, self.rate)]
+        if kernels:
+            views = [view for _, view in self.matrices]
+            muon = torch.optim.Muon(views, self.rate, 0.05, momentum=0.9, adjust_lr_fn="match_rms_adamw")
+            self.parts.append(muon)
+
+    def step(self, share: float) -> None:
+        nn.utils.clip_grad_norm_(self.network.parameters(), 2.0)
+        for kernel, view in self.matrices:
+            view.grad = kernel.grad.permute(0, 2, 3, 1).reshape(view.shape)
+        for part in self.parts:
+            part.param_groups[0]["lr"] = share * self.rate
+            part.step()
+        self.network.zero_grad()
+
+    def state(self) -> list[dict]:
+        return [part.state_dict() for part in self.parts]
+
+    def restore(self, states: list[dict]) -> None:
+        for part, state in zip(self.parts, states, strict=True):
+            part.load_state_dict(state)
