@@ -144,16 +144,35 @@ class _Fit:
         The brain's outline lies further out in a b0, which shows the CSF around it. On real scans
         that passes for a shift of about 1 mm towards the vertex.
         """
-        weighted = self.result().mean(indices)
-        gain = local_mean(weighted, mask.data, 15.0) + 1e-20
-        interior = erode(mask.data, INTERIOR_MM, mask.spacing)
-        deep = sample_points(mask.with_data(interior), len(self.points)) if interior.any() else self.points
-        rigid = np.eye(4)
-        for points, sigma in ((self.points[::3], 2.5), (deep, 1.0)):
-            fixed, within = values_at(smooth(weighted.with_data(weighted.data / gain), sigma), points)
-            moving = smooth(b0.with_data(b0.data / gain), sigma)
-            rigid = match_information(moving, points[within], fixed[within], rigid)
+        gain = mask.with_data(local_mean(self.result().mean(indices[:6]), mask.data, 15.0) + 1e-20)
+        flat_b0 = b0.with_data(b0.data / gain.data)
+
+        def flat_shell(points: NDArray, sigma_mm: float) -> tuple[NDArray, NDArray]:
+            values, within = self._sample(indices, self._smoothed(indices, sigma_mm), points)
+            covered = within.mean(axis=0) > 0.8
+            return points[covered], (values / values_at(gain, points)[0])[:, covered]
+
+        points, values = flat_shell(self.points[::3], 2.5)
+        rigid = match_information(smooth(flat_b0, 2.5), points, values.mean(axis=0))
+        if (interior := erode(mask.data, INTERIOR_MM, mask.spacing)).any():
+            points, values = flat_shell(sample_points(mask.with_data(interior), len(self.points)), 1.0)
+            rigid = self._refine_across_contrast(smooth(flat_b0, 1.0), points, values, rigid)
         self.move(indices, np.linalg.inv(rigid))
+
+    def _refine_across_contrast(self, b0: Volume, points: NDArray, shell: NDArray, rigid: NDArray) -> NDArray:
+        """The mean of two estimates, each biased by tenths of a degree in its own way.
+
+        One matches the shell's mean, which outlines CSF. The other matches a b0 imitated from the mean
+        and the spread over directions, which also tells white matter from grey.
+        """
+        mean, spread = shell.mean(axis=0), shell.std(axis=0)
+        first = match_information(b0, points, mean, rigid)
+        terms = np.column_stack([np.ones(len(mean)), mean, spread, mean**2, mean * spread, spread**2])
+        imitation = terms @ np.linalg.lstsq(terms, values_at(b0, points, first)[0], rcond=1e-8)[0]
+        second = match_information(b0, points, imitation, first)
+        return self.model.matrix(
+            (self.model.rigid_parameters(first) + self.model.rigid_parameters(second)) / 2
+        )
 
     def move(self, indices: NDArray, rigid: NDArray) -> None:
         """Change the reference: `rigid` takes points of the new one to the old one."""

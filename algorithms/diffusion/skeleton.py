@@ -88,11 +88,11 @@ def project(
         reachable[way][1:] = np.logical_and.accumulate(np.diff(distance[way], axis=0) > 0)
 
     sources = to_template.map_points(points)
-    unusable = tissue_share(md, mask) < FLUID_BELOW_TISSUE_SHARE
+    unusable = (tissue_share(md, mask) < FLUID_BELOW_TISSUE_SHARE) | (md.data <= 0)
     found = sample(fa.with_data(np.stack([np.minimum(fa.data, 1), md.data, ~unusable], axis=-1)), sources)
     score = found[..., 0] * np.exp(-0.5 * (steps[:, None] / SEARCH_SIGMA_MM) ** 2) * reachable
     best = found[np.argmax(score, axis=0), np.arange(len(voxels))]
-    measured = (best[:, 2] > 0.98) & (best[:, 1] > 0)
+    measured = best[:, 2] > 0.98
     maps = np.zeros((2, *skeleton.shape), np.float32)
     for channel, image in enumerate(maps):
         image[box][tuple(voxels[measured].T)] = best[measured, channel]

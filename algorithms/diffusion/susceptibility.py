@@ -24,7 +24,7 @@ from smallvessel.algorithms.image.volume import Grid, Volume, bounding_box, tran
 PAIR_LEVELS_MM = (10.0, 6.0, 4.0, 2.5)
 PAIR_SMOOTHNESS = 0.15
 T1W_LEVELS_MM = (10.0, 6.0, 6.0, 4.0, 4.0)
-T1W_SMOOTHNESS = 1.0
+T1W_SMOOTHNESS = 0.3
 
 
 def _voxel_axis(grid: Grid, direction: NDArray) -> tuple[int, float]:

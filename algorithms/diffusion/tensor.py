@@ -22,6 +22,7 @@ from smallvessel.algorithms.kernels import chunks, in_order, kernel
 
 HIGHEST_B = 1500.0
 OUTLIER_SDS = 3.0
+REWEIGHTINGS = 6
 # With fewer spare measurements, a residual does not say which measurement is wrong.
 SPARE_MEASUREMENTS = 5
 
@@ -99,8 +100,12 @@ def fit_tensor(
 def _typical_residual(signal: NDArray[np.float32], design: NDArray[np.float64]) -> float:
     """The noise level, from a sample of voxels; one voxel's own estimate is too uncertain."""
     sample = np.ascontiguousarray(signal[:: max(1, len(signal) // 5000)])
-    scales = _fit_voxels(sample, design, np.inf)[1]
-    return float(np.median(scales[scales > 0])) if (scales > 0).any() else np.inf
+    noise = np.inf
+    for _ in range(3):  # outliers inflate the first estimates
+        scales = _fit_voxels(sample, design, noise)[1]
+        if (scales > 0).any():
+            noise = float(np.median(scales[scales > 0]))
+    return noise
 
 
 @kernel
@@ -171,16 +176,18 @@ def _fit_voxels(
         fitted = measured.copy()
         for _ in range(3):
             _solve(design, logs, fitted * fitted, solution, fitted)
-        scale = _residual_scale(measured, fitted)
-        scales[voxel] = scale * top
+        scales[voxel] = _residual_scale(measured, fitted) * top
         floor = max(noise / top, 1e-3)
         if np.abs(measured - fitted).max() <= OUTLIER_SDS * floor:
             continue
         robust = solution.copy()
-        for _ in range(6):
+        for _ in range(REWEIGHTINGS):
             width = 2 * max(floor, _residual_scale(measured, fitted))
-            doubt = np.where(trusted, 1.0, 1 + ((measured - fitted) / width) ** 2)
+            # On the log scale a dropout pulls harder than its size; doubt must match the pull.
+            pull = np.maximum(measured - fitted, fitted * np.log(fitted / measured))
+            doubt = np.where(trusted, 1.0, 1 + (pull / width) ** 2)
             _solve(design, logs, (fitted / doubt) ** 2, robust, fitted)
+        scales[voxel] = _residual_scale(measured, fitted) * top
         # A measurement that the fit ignored has the fit's own error on top of its noise.
         limit = OUTLIER_SDS * max(floor, _residual_scale(measured, fitted)) * np.sqrt(count / (count - 7))
         kept = trusted | (np.abs(measured - fitted) <= limit)
