@@ -117,8 +117,7 @@ def _earlier_model(run: RunSettings, args: argparse.Namespace) -> tuple[Path | N
         raise UsageError(f"OUTPUT_DIR already holds another model than {given}", _RETRAIN, folder)
     if args.retrain or not (exists or given):
         return None, None
-    model = read_model(folder)
-    return (None, None) if model.sloppy and not run.sloppy and not given else (folder, model)
+    return folder, read_model(folder)
 
 
 def _reference_site(args: argparse.Namespace, sites: Sites, earlier: Model | None, column: str) -> str:
@@ -132,6 +131,9 @@ def _reference_site(args: argparse.Namespace, sites: Sites, earlier: Model | Non
             raise UsageError(f"the existing model's reference site is {earlier.reference_site}", _RETRAIN)
         if args.template_rounds not in (None, earlier.template.rounds):
             raise UsageError(f"the existing model's template took {earlier.template.rounds} rounds", _RETRAIN)
+        if args.sloppy != earlier.sloppy:
+            cause = f"the existing model was trained {'with' if earlier.sloppy else 'without'} --sloppy"
+            raise UsageError(cause, f"Do the same to add a site. {_RETRAIN}")
         return earlier.reference_site
     choices = f"Choose --reference-site from: {listed(sites) or 'nothing, as the column is empty'}"
     if not asked:

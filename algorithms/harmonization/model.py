@@ -61,7 +61,7 @@ class Model:
                 found.append(
                     f"Site {name} has too few training controls ({count}; at least {ADVISED_CONTROLS} are "
                     "advised), so the scales hold differences between people as well as between scanners."
-                    + " Its maps show individual brains: check that you may share them."
+                    + " Its maps come close to one person's, blurred: check that you may share them."
                     * (count < _FEWEST_TO_HIDE)
                 )
             found += [

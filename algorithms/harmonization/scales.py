@@ -1,12 +1,13 @@
 """A site's expected RISH features in template space, and the scales that take them to the reference's."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.harmonization.matching import ADVISED_CONTROLS
 from smallvessel.algorithms.image.morphology import erode
 from smallvessel.algorithms.image.resample import sample, smooth
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
@@ -31,11 +32,32 @@ class SiteFeatures:
     """The share of the controls that have tissue in each voxel."""
     trends: NDArray
     """The relative change of each order's energy per unit of a covariate: (X, Y, Z, covariate, order)."""
+    controls: int
 
     def expected_at(self, offsets: NDArray) -> "SiteFeatures":
         """For controls whose mean covariates differ from this site's by `offsets`."""
         factor = np.exp(np.einsum("...co,c->...o", self.trends, offsets)).astype(np.float32)
-        return SiteFeatures(self.energy.with_data(self.energy.data * factor), self.coverage, self.trends)
+        return replace(self, energy=self.energy.with_data(self.energy.data * factor))
+
+    def as_smooth_as(self, other: "SiteFeatures") -> "SiteFeatures":
+        """The ratio of two maps that were smoothed differently would show every edge."""
+        excess = smoothing_mm(other.controls) ** 2 - smoothing_mm(self.controls) ** 2
+        if excess <= 0:
+            return self
+        weight = self.coverage[..., None]
+        sums = smooth(
+            self.energy.with_data(np.concatenate([self.energy.data * weight, weight], -1)), excess**0.5
+        )
+        energy = sums.with_data(sums.data[..., :-1] / np.maximum(sums.data[..., -1:], 1e-4))
+        return replace(self, energy=energy, coverage=sums.data[..., -1])
+
+
+def smoothing_mm(controls: int) -> float:
+    """Fewer controls are averaged over more voxels, which also blurs what is one person's own.
+
+    A model's stored features were smoothed by this rule, so a change to it is a change of format.
+    """
+    return SMOOTHING_MM * max(ADVISED_CONTROLS / controls, 1) ** (1 / 3)
 
 
 def tissue_weight(features: Volume, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
@@ -45,9 +67,8 @@ def tissue_weight(features: Volume, mask: NDArray[np.bool_]) -> NDArray[np.float
     """
     inner = erode(mask, float(features.spacing.min()), features.spacing)
     relative = np.sqrt(features.data[..., 0] / np.median(features.data[inner, 0]))
-    return (inner * np.clip((relative - _FLUID_BELOW) / (_TISSUE_FROM - _FLUID_BELOW), 0, 1)).astype(
-        np.float32
-    )
+    tissue = np.clip((relative - _FLUID_BELOW) / (_TISSUE_FROM - _FLUID_BELOW), 0, 1)
+    return (inner * tissue).astype(np.float32)
 
 
 def site_features(
@@ -68,13 +89,13 @@ def site_features(
     def blurred(sums: NDArray, sigma_mm: float) -> NDArray:
         return smooth(Volume(sums, grid.affine), sigma_mm).data
 
-    sums = blurred(total, SMOOTHING_MM)
+    sums = blurred(total, smoothing_mm(len(contrasts)))
     energy = sums[..., :-1] / np.maximum(sums[..., -1:], 1e-3)
     # What each control departs from the mean, relative to that mean.
     departures = blurred(sloped[..., :-1] - sloped[..., -1:] * energy[..., None, :], TREND_SMOOTHING_MM)
     level = blurred(total[..., :-1], TREND_SMOOTHING_MM)[..., None, :] / len(contrasts)
     trends = departures / (level + _EPSILON * level.max(axis=(0, 1, 2)) + 1e-20)
-    return SiteFeatures(Volume(energy, grid.affine), sums[..., -1] / len(contrasts), trends)
+    return SiteFeatures(Volume(energy, grid.affine), sums[..., -1] / len(contrasts), trends, len(contrasts))
 
 
 def scale_maps(reference: SiteFeatures, site: SiteFeatures) -> Volume:
@@ -83,6 +104,7 @@ def scale_maps(reference: SiteFeatures, site: SiteFeatures) -> Volume:
     Where few controls have tissue, as at the brain's edge, the map fades into the scales nearby, and further
     out into their mean. It is finite and within `LARGEST_SCALES` everywhere.
     """
+    reference, site = reference.as_smooth_as(site), site.as_smooth_as(reference)
     count = min(reference.energy.shape[3], site.energy.shape[3])
     wanted, found = reference.energy.data[..., :count], site.energy.data[..., :count]
     trust = np.clip((np.minimum(reference.coverage, site.coverage) - 0.25) / 0.25, 0, 1)[..., None]

@@ -16,17 +16,17 @@ from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
 from smallvessel.algorithms.image.ants_bridge import Stage, register
 from smallvessel.algorithms.image.deformable import invert
-from smallvessel.algorithms.image.morphology import erode
+from smallvessel.algorithms.image.morphology import close, erode
 from smallvessel.algorithms.image.resample import downsample, regrid, resample, sample
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 from smallvessel.algorithms.image.warp import Registration
 
 ORDER_0, ORDER_2, SCANNED = range(3)
-# Good registrations give 0.6 to 0.9, and a head that is turned or shifted by 15 mm gives under 0.3.
+# Two real heads give about 0.75, and 0.35 or less if one is left a quarter or half turn off.
 LEAST_SIMILARITY = 0.4
 _WEIGHTS = (0.25, 1.0)
 _LIKE_FA = 0.5  # the 95th percentile of order 2 is given about the FA that it has
-_RIM_MM = 4.0
+_RIM_MM, _DEEP_MM = 4.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,10 @@ def register_scan(
     registration = Registration(pose @ found.affine, found.forward, found.inverse)
 
     warped = registration.to_fixed(template.grid).pull(scan, template.grid).data
-    compared = (template.data[..., ORDER_0] > 0.5) & (warped[..., SCANNED] > 0.99)
+    # Well inside, since the outline alone would make any two brains correlate.
+    brain = close(template.data[..., ORDER_0] > 0.5, _DEEP_MM, template.spacing)
+    compared = erode(brain, _DEEP_MM, template.spacing) & (warped[..., SCANNED] > 0.99)
+    compared &= template.data[..., ORDER_0] > 0.5
     pair = np.array([warped[compared, ORDER_2], template.data[compared, ORDER_2]])
     alike = float(np.corrcoef(pair)[0, 1]) if compared.any() and pair.std(axis=1).all() else 0.0
     return Match(registration, alike)

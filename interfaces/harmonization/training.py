@@ -122,11 +122,11 @@ class AverageSite(Step):
         }
 
 
-def load_features(path: str | Path, trends: str | Path | None = None) -> SiteFeatures:
+def load_features(path: str | Path, controls: int, trends: str | Path | None = None) -> SiteFeatures:
     stack = load_volume(path, series=True)
     shape = (*stack.grid.shape, 2, stack.shape[3] - 1)
     slopes = load_volume(trends, series=True).data.reshape(shape) if trends else np.zeros(shape, np.float32)
-    return SiteFeatures(stack.with_data(stack.data[..., :-1]), stack.data[..., -1], slopes)
+    return SiteFeatures(stack.with_data(stack.data[..., :-1]), stack.data[..., -1], slopes, controls)
 
 
 class _ScaleInputs(StepInputs):
@@ -150,10 +150,11 @@ class ScaleSite(Step):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         goal = self.optional("settings") or _matched(self.inputs.reference_summary)
-        offsets = matching.remaining_offsets(_matched(self.inputs.summary), goal)
-        reference = load_features(self.inputs.reference_features, self.inputs.reference_trends)
+        own = _matched(self.inputs.summary)
+        reference = load_features(self.inputs.reference_features, goal.count, self.inputs.reference_trends)
+        expected = reference.expected_at(matching.remaining_offsets(own, goal))
         with blaming(f"site {self.inputs.site}"):
-            maps = scales.scale_maps(reference.expected_at(offsets), load_features(self.inputs.features))
+            maps = scales.scale_maps(expected, load_features(self.inputs.features, own.count))
         each = enumerate(np.moveaxis(maps.data, -1, 0))
         return {"scales": [save_volume(maps.with_data(m), folder / f"order{2 * n}.nii.gz") for n, m in each]}
 
@@ -217,7 +218,8 @@ def write_report(folder: Path, output_dir: Path) -> Path:
     model = model_folder.read_model(folder)
 
     def maps(site: str) -> SiteMaps:
-        features = load_features(folder / model_folder.features_name(model.sites[site]))
+        record = model.sites[site]
+        features = load_features(folder / model_folder.features_name(record), record.matched.count)
         return features, [load_volume(folder / name) for name in model_folder.scale_names(model, site)]
 
     picture = load_volume(folder / model_folder.TEMPLATE, series=True)
