@@ -101,7 +101,7 @@ class LabelAnatomy(Step):
                 scan.with_data(found.tissues), found.structures, markers["brain_coverage"]
             )
         if inputs.contrast == "FLAIR":
-            markers |= flair_contrast(scan.data, found.priors, found.structures)
+            markers |= flair_contrast(scan.data, found.priors, found.structures, scan.spacing)
         findings = Findings(markers, anatomy_flags(markers, registration.details["overturned"]))
         findings.methods.append("Lobes and nuclei follow the Harvard-Oxford atlases (Desikan et al., 2006).")
         images = {

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 # Before NumPy loads: the test workers already fill the cores.
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NIPYPE_NO_ET", "NO_ET"):
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NIPYPE_NO_ET", "NO_ET", "ORT_DISABLE_TELEMETRY"):
     os.environ.setdefault(variable, "1")
 
 
@@ -44,3 +44,27 @@ def browser(require_tool, tmp_path_factory):
     driver = webdriver.Chrome(options, webdriver.ChromeService(require_tool("chromedriver")))
     yield driver
     driver.quit()
+
+
+@pytest.fixture(scope="session")
+def toy_label_map():
+    """A small head of ellipsoids with 1 mm voxels and FreeSurfer's numbers, for the FLAIR simulator."""
+    import numpy as np
+
+    x, y, z = np.ogrid[-42:42, -50:50, -42:42]
+    labels = np.zeros((84, 100, 84), np.int16)
+    for left, right, (cx, cy, cz), (rx, ry, rz) in (
+        (511, 511, (0, 0, 0), (41, 49, 41)),
+        (515, 515, (0, 0, 0), (38, 46, 38)),
+        (24, 24, (0, 0, 0), (36, 44, 36)),
+        (3, 42, (0, 0, 5), (33, 41, 28)),
+        (2, 41, (0, 0, 6), (29, 37, 23)),
+        (8, 47, (0, -20, -22), (18, 12, 9)),
+        (17, 53, (14, -2, -12), (4, 8, 3)),
+        (10, 49, (6, -2, -1), (5, 7, 4)),
+        (11, 50, (9, 13, 2), (3, 5, 3)),
+        (4, 43, (5, 0, 9), (4, 16, 4)),
+    ):
+        inside = ((abs(x) - cx) / rx) ** 2 + ((y - cy) / ry) ** 2 + ((z - cz) / rz) ** 2 < 1
+        labels[inside & (x < 0)], labels[inside & (x >= 0)] = left, right
+    return labels

@@ -88,7 +88,7 @@ def _from_regions(regions: Volume, atlas: NDArray, priors: NDArray, icv: NDArray
 
 
 def _classify(image: Volume, contrast: Contrast, priors: NDArray, icv: NDArray) -> NDArray:
-    """Three Gaussians with softened priors. A FLAIR's lesions are capped, and fall to the prior."""
+    """Three Gaussians with softened priors."""
     values = smooth(image, 0.6).data[icv]
     values = np.minimum(values, 1.3 if contrast == "FLAIR" else np.percentile(values, 99))
     soft = smooth(image.with_data(priors), 1.5).data[icv].T + np.array([[0.05], [0.01], [0.01]], np.float32)
@@ -112,6 +112,8 @@ def _classify(image: Volume, contrast: Contrast, priors: NDArray, icv: NDArray) 
     found = joint(slice(None)).argmax(0)
     # CSF is the broadest class, and would take the brightest voxels too.
     tissues[icv] = 1 + np.where((found == 0) & (values > means[1:].min()), 1 + soft[1:].argmax(0), found)
+    if contrast == "FLAIR":  # what is bright, deep in the template's white matter, is lesion and not cortex
+        tissues[(tissues == Tissue.GREY_MATTER) & (priors[..., 2] > 0.5)] = Tissue.WHITE_MATTER
     return tissues
 
 

@@ -6,11 +6,11 @@ from numpy.typing import NDArray
 from smallvessel.algorithms.anatomy.labels import VENTRICLES, Structure, Tissue
 from smallvessel.algorithms.image.volume import Volume
 
-LOWEST_CORRELATION = 0.55
+LOWEST_CORRELATION = 0.75
 LOWEST_COVERAGE = 0.9
 PLAUSIBLE_ICV_ML = (850, 2300)
-HIGHEST_FLUID_RATIO = 0.65
-LOWEST_CORTEX_RATIO = 0.93
+HIGHEST_FLUID_RATIO = 0.9
+LOWEST_CORTEX_RATIO = 1.0
 LOWEST_SNR = 7.0
 
 
@@ -28,7 +28,9 @@ def anatomy_volumes(tissues: Volume, structures: NDArray, coverage: float) -> di
     }
 
 
-def flair_contrast(flair: NDArray, priors: NDArray, structures: NDArray) -> dict[str, float]:
+def flair_contrast(
+    flair: NDArray, priors: NDArray, structures: NDArray, spacing: NDArray
+) -> dict[str, float]:
     """Intensities relative to white matter's.
 
     Tissues come from the template's priors: the network, shown another contrast, would label to suit it.
@@ -39,9 +41,11 @@ def flair_contrast(flair: NDArray, priors: NDArray, structures: NDArray) -> dict
 
     cerebrum = (structures == 0) & (flair > 0)
     white = cerebrum & (priors[..., 2] > 0.9)
-    level = median(white)
-    # From the darker half alone, which lesions do not reach.
-    noise = 1.4826 * (level - median(white & (flair <= level)))
+    # The lower quartile, since half of the deep white matter can be lesion.
+    level = float(np.percentile(flair[white], 25)) if white.any() else np.nan
+    axis = int(np.argmin(spacing))
+    steps = np.diff(flair, axis=axis)[np.delete(white, 0, axis)]
+    noise = 1.4826 * float(np.median(abs(steps))) / np.sqrt(2) if steps.size else np.nan
     tissue = cerebrum & (priors[..., 1] > 0.8) & (flair > 0.5 * level)
     return {
         "flair_fluid_ratio": median(np.isin(structures, VENTRICLES) & (priors[..., 0] > 0.7)) / level,

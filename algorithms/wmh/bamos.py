@@ -43,7 +43,7 @@ def fit_bamos(
     values = np.log(np.maximum([image[mask] for image in (flair.data, *others)], _DARKEST), dtype=np.float32)
     tissue_priors = np.ascontiguousarray(priors[mask].T + 1e-4, np.float32)
     tissue_priors /= tissue_priors.sum(0)
-    voxels = Voxels(values, tissue_priors, np.full(values.shape[1], _FIRST_OUTLIER_PRIOR, np.float32))
+    voxels = Voxels(values, tissue_priors, _first_outlier_prior(values[0], tissue_priors))
     chosen = np.sort(np.random.default_rng(seed).permutation(values.shape[1])[: settings.sample_size])
     mixture = _first_mixture(voxels.take(chosen))
     mixture, bias = _fit_with_bias(mixture, voxels.take(chosen), mask, chosen, settings.bias_degree)
@@ -80,11 +80,18 @@ def _chunks(voxels: Voxels) -> list[Voxels]:
     return [voxels.take(slice(start, start + _CHUNK)) for start in range(0, voxels.values.shape[1], _CHUNK)]
 
 
+def _first_outlier_prior(flair: NDArray, tissue_priors: NDArray) -> NDArray:
+    """Flat, but for white matter that outshines the cortex: a third of it can, and would pass for normal."""
+    grey = flair[tissue_priors[GREY] > 0.5]
+    suspect = (flair > np.percentile(grey if grey.size else flair, 90)) & (tissue_priors[WHITE] > 0.3)
+    return np.where(suspect, 1 - 1e-4, _FIRST_OUTLIER_PRIOR).astype(np.float32)
+
+
 def _first_mixture(voxels: Voxels) -> Mixture:
-    """Medians, not means: a fifth of the white matter can be lesion, and must not start out as normal."""
+    """One Gaussian and one uniform a tissue, from medians, which misplaced priors hardly move."""
     inliers = []
     for tissue in TISSUES:
-        weights = voxels.tissue_priors[tissue] ** 2
+        weights = voxels.tissue_priors[tissue] ** 2 * (1 - voxels.outlier_prior)
         centre = np.quantile(voxels.values, 0.5, axis=1, weights=weights, method="inverted_cdf")
         deviations = abs(voxels.values - centre[:, None])
         spread = 1.4826 * np.quantile(deviations, 0.5, axis=1, weights=weights, method="inverted_cdf")

@@ -9,7 +9,8 @@ from smallvessel.algorithms.anatomy.labels import Tissue
 from smallvessel.algorithms.image.resample import resample, smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.algorithms.wmh.bamos import MixtureFit, fit_bamos
-from smallvessel.algorithms.wmh.false_positives import select_lesions
+from smallvessel.algorithms.wmh.false_positives import plausible_voxels, select_lesions
+from smallvessel.algorithms.wmh.mixture import WHITE
 from smallvessel.algorithms.wmh.settings import MixtureSettings
 
 THRESHOLD = 0.5
@@ -48,10 +49,12 @@ def segment_with_mixture(
             others, mask = [matched], mask & (matched > 0)
     priors = _tissue_priors(scan.with_data(tissues), template_priors[box])
     fit = fit_bamos(scan, others, mask, priors, settings, seed)
-    lesions = select_lesions(fit, tissues, structures, template_priors[box], scan.spacing, threshold)
+    white_prior = template_priors[box][..., WHITE]
+    plausible, white = plausible_voxels(scan.with_data(fit.flair), tissues, structures, white_prior)
+    lesions = select_lesions(fit.probability * plausible, white, scan.voxel_ml, threshold)
     full_mask, probability = np.zeros(flair.shape, bool), np.zeros(flair.shape, np.float32)
     full_mask[box] = lesions
-    probability[box] = fit.probability * (lesions | (fit.probability < threshold))
+    probability[box] = fit.probability * (lesions | (plausible & (fit.probability < threshold)))
     return MixtureSegmentation(full_mask, probability, fit, bool(others))
 
 
