@@ -19,10 +19,13 @@ class StepInputs(BaseInterfaceInputSpec):
     settings = traits.Any(desc="a frozen dataclass; its repr enters the hash")
     seed = traits.Int(0, usedefault=True)
     num_threads = traits.Int(1, usedefault=True, nohash=True)
+    contents = traits.Any(nohash=True, desc="digests, by input, that stand in for its files' sizes and dates")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list, str]:
         """Hash the paths too: Nipype takes two files of one size and date for the same file."""
         listing, digest = super().get_hashval(hash_method)
+        if isdefined(self.contents) and self.contents:
+            listing, digest = [(name, self.contents.get(name, value)) for name, value in listing], ""
         return listing, hashlib.sha256(f"{digest}{listing}".encode()).hexdigest()[:32]
 
 

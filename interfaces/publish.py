@@ -1,6 +1,8 @@
 """Copying a branch's results from the work folder into the derivative dataset."""
 
 import shutil
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +10,12 @@ from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.files import atomic_path, write_json, write_text
+from smallvessel.interfaces.files import atomic_path, write_json
 from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.records import Part, SessionFolder
-from smallvessel.interfaces.tables import format_tsv
+from smallvessel.interfaces.records import NOT_YET_WRITTEN, Part, SessionFolder
+from smallvessel.interfaces.tables import write_tsv
 
+Writer = Callable[[Path], object]
 _SHARE_THE_IMAGES_SIDECAR = (".bval", ".bvec")
 
 
@@ -46,30 +49,30 @@ class Publish(Step):
         findings = Findings.merge(Findings.load(path) for path in found if path)
         if earlier := session.parts().get(self.inputs.part):
             session.withdraw(self.inputs.part, earlier)
-        written: list[str] = []
-        try:
-            for number, (name, sidecar) in enumerate(self.inputs.sidecars):
-                if source := self.optional(f"file_{number}"):
-                    _copy(source, session, name, dict(sidecar), written)
-            sizes = {name: session.file(name).stat().st_size for name in written}
-            return {"record": session.record(self.inputs.part, Part(self.inputs.provenance, findings, sizes))}
-        except OSError:
-            for name in written:
-                session.file(name).unlink(missing_ok=True)
-            raise
+        writers: dict[str, Writer] = {}
+        for number, (name, sidecar) in enumerate(self.inputs.sidecars):
+            if source := self.optional(f"file_{number}"):
+                writers |= _writers(source, name, dict(sidecar))
+        part = Part(self.inputs.provenance, findings, dict.fromkeys(writers, NOT_YET_WRITTEN))
+        session.record(self.inputs.part, part)
+        for name, write in writers.items():
+            write(session.file(name))
+        part.files = {name: session.file(name).stat().st_size for name in writers}
+        return {"record": session.record(self.inputs.part, part)}
 
 
-def _copy(
-    source: str, session: SessionFolder, name: str, sidecar: dict[str, Any], written: list[str]
-) -> None:
-    with atomic_path(session.file(name)) as partial:
-        shutil.copyfile(source, partial)
-    written.append(name)
+def _writers(source: str, name: str, sidecar: dict[str, Any]) -> dict[str, Writer]:
+    """A product and the files that go with it, by name."""
+    writers: dict[str, Writer] = {name: partial(_copy, source)}
     stem = name.removesuffix(".gz").rpartition(".")[0]
     if labels := sidecar.pop("Labels", None):
         rows = [{"index": index, "name": label} for index, label in labels.items()]
-        write_text(session.file(f"{stem}.tsv"), format_tsv(rows))
-        written.append(f"{stem}.tsv")
+        writers[f"{stem}.tsv"] = partial(write_tsv, rows=rows)
     if not name.endswith((*_SHARE_THE_IMAGES_SIDECAR, ".json")):
-        write_json(session.file(f"{stem}.json"), sidecar)
-        written.append(f"{stem}.json")
+        writers[f"{stem}.json"] = partial(write_json, content=sidecar)
+    return writers
+
+
+def _copy(source: str, target: Path) -> None:
+    with atomic_path(target) as unfinished:
+        shutil.copyfile(source, unfinished)

@@ -1,27 +1,42 @@
 """A session's published files, and the records that say what they were made from.
 
-Results are published in parts (anatomy, wmh, tensor, ...). A part's record is written after its files and
-removed before they change, so a part with a record and intact files is whole.
+Results are published in parts (anatomy, wmh, tensor, ...). A part's record names its files before they are
+written, gains their sizes once all are, and is removed last. So no file is ever without a record, and a part
+whose files have the recorded sizes is whole.
 """
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.errors import InputError, MissingInputError
 from smallvessel.interfaces.files import write_json
 from smallvessel.interfaces.findings import Findings
 from smallvessel.interfaces.tables import read_json
 
 FORMAT_VERSION = 1
+NOT_YET_WRITTEN = -1  # in place of a file's size
+
+
+class DamagedRecordError(InputError):
+    def __init__(self, path: Path) -> None:
+        super().__init__("this record is damaged", "Delete it and run again", path)
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return type(self), (self.path,)
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
     """A JSON file of our derivatives, without its `format_version`."""
-    content = read_json(path)
+    try:
+        content = read_json(path)
+    except MissingInputError:
+        raise
+    except InputError:
+        content = {}
     version = content.pop("format_version", None)
     if not isinstance(version, int):
-        raise InputError("this is not a record of smallvessel", "Delete it and run again", path)
+        raise DamagedRecordError(path)
     if version > FORMAT_VERSION:
         cause = f"it has format {version}, and this smallvessel reads up to {FORMAT_VERSION}"
         raise InputError(cause, "Upgrade smallvessel, or use another output folder", path)
@@ -38,6 +53,7 @@ class Provenance:
     revisions: dict[str, int] = field(default_factory=dict)  # of those nodes' interfaces
     options: str = ""  # a digest of the pipeline's settings, the same for every subject
     inputs: dict[str, dict[str, Any]] = field(default_factory=dict)  # by path in the dataset: a file stamp
+    derived_inputs: dict[str, dict[str, Any]] = field(default_factory=dict)  # the same, from --derivatives
     started: float = 0.0  # when the run began, in seconds since 1970
     sloppy: bool = False
     notes: list[str] = field(default_factory=list)  # on the choice of scans
@@ -48,6 +64,10 @@ class Part:
     provenance: Provenance
     findings: Findings
     files: dict[str, int]  # bytes, by name without subject and session: anat/run-2_label-WMH_mask.nii.gz
+
+    @property
+    def finished(self) -> bool:
+        return NOT_YET_WRITTEN not in self.files.values()
 
 
 @dataclass(frozen=True)
@@ -84,15 +104,20 @@ class SessionFolder:
     def markers_file(self, harmonized: bool = False) -> Path:
         return self.file("desc-harmonized_markers.tsv" if harmonized else "markers.tsv")
 
-    def parts(self) -> dict[str, Part]:
+    def parts(self, discard_damaged: bool = False) -> dict[str, Part]:
         parts = {}
         for path in sorted((self.path / "log").glob("[a-z]*.json")):
-            content = read_versioned(path)
             try:
+                content = read_versioned(path)
                 provenance, findings = Provenance(**content["provenance"]), Findings(**content["findings"])
-                parts[path.stem] = Part(provenance, findings, content["files"])
-            except (KeyError, TypeError):
-                raise InputError("this record is damaged", "Delete it and run again", path) from None
+                parts[path.stem] = Part(provenance, findings, dict(content["files"]))
+            except MissingInputError:
+                if path.exists():  # or else another node has just withdrawn it
+                    raise
+            except (DamagedRecordError, KeyError, TypeError):
+                if not discard_damaged:
+                    raise DamagedRecordError(path) from None
+                path.unlink()
         return parts
 
     def is_intact(self, part: Part) -> bool:

@@ -5,6 +5,8 @@ import csv
 import io
 import json
 import math
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -68,14 +70,24 @@ def _decode(raw: bytes) -> str:
 def read_json(path: str | Path) -> dict[str, Any]:
     """Read a file that holds one JSON object."""
     try:
-        content = json.loads(read_text(path))
+        content = json.loads(read_text(path), object_pairs_hook=lambda pairs: _without_conflict(pairs, path))
     except json.JSONDecodeError as error:
         cause = f"invalid JSON at line {error.lineno}, column {error.colno} ({error.msg})"
         raise InputError(cause, "Correct the file", path) from None
-    except RecursionError:
+    except InputError:
+        raise
+    except (RecursionError, ValueError):  # nesting, or a number, past Python's limits
         content = None
     if not isinstance(content, dict):
         raise InputError("this is not a JSON object", 'Write it as {"key": value, ...}', path)
+    return content
+
+
+def _without_conflict(pairs: list[tuple[str, Any]], path: str | Path) -> dict[str, Any]:
+    content = dict(pairs)
+    for key, value in pairs:
+        if value is not content[key] and value != content[key]:
+            raise InputError(f"the key {key!r} stands twice, with different values", "Remove one", path)
     return content
 
 
@@ -84,12 +96,12 @@ def read_table(path: str | Path) -> list[dict[str, str]]:
 
     Cells stay text, trimmed. Blank rows and unnamed empty columns are dropped; short rows are padded with "".
     """
-    text = read_text(path).lstrip("\n")
-    first, _, rest = text.partition("\n")
-    if first.lower().startswith("sep=") and len(first) == 5:
-        separator, text = first[4], rest
+    text = read_text(path)
+    if declared := re.match(r'\s*"?sep=(.)"?\n', text, re.IGNORECASE):
+        separator, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
     else:
-        separator = "\t" if "\t" in first else max("\t;,", key=first.count)
+        first = next((line for line in re.sub('"[^"\n]*"', "x", text).split("\n") if line.strip(" \t;,")), "")
+        separator = "\t" if "\t" in first.strip(" ") else max("\t;,", key=first.count)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     try:
         lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -99,8 +111,7 @@ def read_table(path: str | Path) -> list[dict[str, str]]:
     if not lines:
         raise InputError("the table is empty", "Give it a header and at least one row", path)
     header = lines[0][1]
-    names = [name for name in header if name]
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
+    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise InputError(f"the column {repeated[0]!r} stands twice", "Rename or remove one", path)
     rows = []
     for number, cells in lines[1:]:

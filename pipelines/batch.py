@@ -1,6 +1,5 @@
 """Running several subjects in one graph, and closing each one's books as it ends."""
 
-import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,20 +7,22 @@ from typing import Any
 
 from nipype import Workflow
 
+from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.files import write_text
 from smallvessel.interfaces.records import SessionFolder
 from smallvessel.interfaces.summary import gather
+from smallvessel.interfaces.tables import require_file
 from smallvessel.pipelines.console import Console
-from smallvessel.pipelines.execution import Failure, Watcher, execute
-from smallvessel.pipelines.planning import SubjectPlan
+from smallvessel.pipelines.execution import Watcher, execute
+from smallvessel.pipelines.failures import Failure
+from smallvessel.pipelines.leftovers import GRAPH, clear_work, remove_unfinished_parts, subject_graph
+from smallvessel.pipelines.planning import SessionPlan, SubjectPlan, missing_results
 from smallvessel.pipelines.provenance import reconcile
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.status import DONE, FAILED, NO_SESSION, RUNNING, SessionStatus
+from smallvessel.pipelines.status import DONE, FAILED, RUNNING, SessionStatus
 from smallvessel.reports.page import Section, render_page, render_sections
-from smallvessel.workflows.session import graph_name, init_session_wf, init_summary_wf
+from smallvessel.workflows.session import init_session_wf, init_summary_wf
 from smallvessel.workflows.settings import ParticipantSettings
-
-GRAPH = "participant"
 
 
 class _SubjectRun:
@@ -29,23 +30,22 @@ class _SubjectRun:
 
     def __init__(self, plan: SubjectPlan, run: RunSettings, settings: ParticipantSettings) -> None:
         self.plan, self.run, self.status = plan, run, plan.status
-        self.workflow = Workflow(graph_name("sub", self.status.subject))
+        self.workflow = Workflow(subject_graph(self.status.subject))
         self.report = run.output_dir / f"{plan.name}.html"
         self.chapters: dict[str, str] = {}
         self.unfinished: dict[str, str] = {}  # a session's key, by the name of its graph
-        self.own = {} if run.reports_only else {session.key: session for session in plan.sessions}
+        self.own = {found.key: found for found in plan.runnable if found.session and not found.current}
         if not run.reports_only:
-            self._mark_started()
+            self.status.sessions |= {key: SessionStatus(RUNNING) for key in self.own}
+            self.status.save()
+            self.report.unlink(missing_ok=True)
         for key, entry in self.status.sessions.items():
-            session = self.own.get(key)
-            graph = None
-            if session and session.session and entry.state == RUNNING:
-                graph = init_session_wf(
-                    session.session, run.output_dir, settings, site=session.site, threads=run.threads
-                )
-                graph = graph if reconcile(graph, session, run, settings) else init_summary_wf(session.folder)
-            elif entry.state == DONE:
+            if key in self.own:
+                graph = self._session_graph(self.own[key], settings)
+            elif entry.state == DONE and not missing_results(self._folder(key)):
                 graph = init_summary_wf(self._folder(key))
+            else:
+                continue
             if graph:
                 self.workflow.add_nodes([graph])
                 self.unfinished[graph.name] = key
@@ -53,28 +53,32 @@ class _SubjectRun:
     def _folder(self, key: str) -> SessionFolder:
         return SessionFolder(self.run.output_dir, self.status.subject, key or None)
 
-    def _mark_started(self) -> None:
-        if NO_SESSION not in self.own:
-            self.status.sessions.pop(NO_SESSION, None)  # an earlier refusal of the whole subject
-        for key, session in self.own.items():
-            if session.error:
-                self.status.sessions[key] = SessionStatus(FAILED, str(session.error))
-            elif not session.current:
-                self.status.sessions[key] = SessionStatus(RUNNING)
-        self.status.save()
-        self.report.unlink(missing_ok=True)
+    def _session_graph(self, found: SessionPlan, settings: ParticipantSettings) -> Workflow | None:
+        """None if its files have gone bad since they were checked, which may be days ago."""
+        assert found.session is not None
+        try:
+            for path in found.session.files:
+                require_file(path)
+            graph = init_session_wf(
+                found.session, self.run.output_dir, settings, site=found.site, threads=self.run.threads
+            )
+            reconcile(graph, found, self.run, settings)
+        except InputError as error:
+            self.status.sessions[found.key] = SessionStatus(FAILED, str(error))
+            return None
+        return graph
 
     def session_done(self, graph: str, chapter: str) -> None:
         key = self.unfinished.pop(graph)
         self.chapters[key] = Path(chapter).read_text(encoding="utf-8")
         if key in self.own:
-            self.status.sessions[key] = SessionStatus(DONE, request=self.own[key].request)
+            request = self.own[key].request(self._folder(key).parts())
+            self.status.sessions[key] = SessionStatus(DONE, request=request)
 
     def session_failed(self, graph: str, reason: str) -> None:
         if (key := self.unfinished.pop(graph, None)) is not None:
             self.status.sessions[key] = SessionStatus(FAILED, reason)
-            with suppress(OSError):  # on a full disk it stays "running", which reads as stopped
-                self.status.save()
+            self.status.save()
 
     def close(self) -> None:
         """Write the report and the methods, and only then call the subject done."""
@@ -82,7 +86,7 @@ class _SubjectRun:
             chapters = {
                 f"ses-{key}" if key else "": self.chapters.get(key)
                 or render_sections(
-                    [Section("Not processed", warnings=[entry.reason or "Its run was stopped."])]
+                    [Section("Not processed", warnings=[entry.reason or "It needs to be run again."])]
                 )
                 for key, entry in sorted(self.status.sessions.items())
             }
@@ -93,7 +97,7 @@ class _SubjectRun:
             )
         self.status.save()
         if self.run.clean_work and not self.plan.failures:
-            shutil.rmtree(self.run.work_dir / GRAPH / self.workflow.name, ignore_errors=True)
+            clear_work(self.run, self.status.subject)
 
 
 class _Batch(Watcher):
@@ -135,6 +139,12 @@ def run_batch(
     workflow = Workflow(GRAPH)
     workflow.add_nodes([subject.workflow for subject in subjects if subject.unfinished])
     batch.tick()
-    if any(subject.unfinished for subject in subjects):
-        execute(workflow, run, batch)
+    try:
+        if any(subject.unfinished for subject in subjects):
+            execute(workflow, run, batch)
+    finally:
+        # By now no worker is left, and one may have been ended while it wrote.
+        for found in (found for subject in subjects for found in subject.own.values()):
+            with suppress(OSError):
+                remove_unfinished_parts(found.folder)
     batch.tick()

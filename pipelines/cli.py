@@ -5,22 +5,21 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
-from smallvessel.algorithms.errors import InputError, blaming
+from smallvessel.algorithms.errors import InputError
 from smallvessel.pipelines.guard import guarded
+from smallvessel.pipelines.options import diffusion, group, harmonize, participant, slurm
 from smallvessel.pipelines.options import run as run_options
 from smallvessel.pipelines.options.parsing import Parser, absolute_path
 
 LEVELS = ("participant", "harmonize", "group")
-_TOPICS = ("participant", "diffusion", "harmonize", "group", "slurm")
 
 
 class UnknownLevelError(InputError):
     exit_code = 17
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> Parser:
     parser = Parser(
         prog="smallvessel",
         usage=f"smallvessel BIDS_DIR OUTPUT_DIR {{{','.join(LEVELS)}}} [options]",
@@ -30,42 +29,44 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("bids_dir", type=absolute_path, help="the BIDS dataset, which is only read")
     parser.add_argument("output_dir", type=absolute_path, help="where the derivatives and reports go")
     parser.add_argument("analysis_level", help=", ".join(LEVELS))
-    run_options.add_arguments(parser)
-    for topic in _TOPICS:
-        if find_spec(f"smallvessel.pipelines.options.{topic}"):
-            import_module(f"smallvessel.pipelines.options.{topic}").add_arguments(parser)
+    for topic in (run_options, participant, diffusion, harmonize, group, slurm):
+        topic.add_arguments(parser)
     return parser
 
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
-    """The options of the config file, overridden by the flags. `argv` is kept in the result."""
+    """The options of the config file, overridden by the flags.
+
+    The result also holds `argv`, and `flags`: the words of each option that was set either way.
+    """
     parser = build_parser()
-    args = parser.parse_args(argv)
+    args, flags = parser.parse_with_flags(argv)
     if args.analysis_level not in LEVELS:
         raise UnknownLevelError(
             f"there is no level {args.analysis_level!r}", f"Choose from {', '.join(LEVELS)}"
         )
     if args.config_file:
-        from smallvessel.pipelines.options.config_file import config_arguments
+        from smallvessel.pipelines.options.config_file import with_config
 
-        places = [str(args.bids_dir), str(args.output_dir), args.analysis_level]
-        with blaming(args.config_file):
-            configured = parser.parse_args([*places, *config_arguments(args.config_file, parser)])
-        args = parser.parse_args(argv, configured)
-    args.argv = list(argv)
+        args, flags = with_config(parser, args, flags)
+    args.argv, args.flags = list(argv), flags
     return args
 
 
 def _run(argv: Sequence[str]) -> int:
     args = parse_arguments(argv)
+    slurm.check_arguments(args)
     # Nodes are forked, which a pool of BLAS threads would not survive; they set their own threads.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     from smallvessel.pipelines.output import check_folders, logging_to_output
+    from smallvessel.pipelines.plugins import read_plugin
 
     run = run_options.settings_from(args)
     check_folders(run)
+    read_plugin(run.plugin_file)
     with logging_to_output(run, args):
-        return import_module(f"smallvessel.pipelines.{args.analysis_level}").run(run, args)
+        module = "slurm" if args.slurm else args.analysis_level
+        return import_module(f"smallvessel.pipelines.{module}").run(run, args)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rich import console, progress
-
 from smallvessel.interfaces.tables import MISSING, read_table
 from smallvessel.pipelines.planning import SubjectPlan
 from smallvessel.pipelines.run_settings import RunSettings
@@ -18,6 +16,8 @@ class Console:
     """The bar is drawn only on a terminal, and without a thread, which forked workers could not bear."""
 
     def __init__(self, total: int) -> None:
+        from rich import console, progress  # a run with nothing to do never needs it
+
         self._terminal = console.Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
         self._bar = progress.Progress(
             "Subjects",
@@ -55,44 +55,46 @@ class Console:
 
 def print_summary(plans: Sequence[SubjectPlan], run: RunSettings, log_file: Path | None) -> None:
     passed = [plan for plan in plans if plan.passed]
-    skipped = sum(plan.current for plan in passed) * (not run.reports_only)
+    skipped = sum(all(found.current for found in plan.sessions) for plan in passed)
     note = f" ({skipped} already up to date)" if skipped else ""
-    print(f"{len(passed)} of {len(plans)} subjects passed{note}: {_listed([plan.name for plan in passed])}")
+    print(f"{len(passed)} of {len(plans)} subjects passed{note}: {listed([plan.name for plan in passed])}")
     flagged: dict[str, list[str]] = {}
     for folder in (session.folder for plan in passed for session in plan.sessions):
         for code in set(read_table(folder.markers_file())[0]["quality_flags"].split(",")) - {MISSING}:
             flagged.setdefault(code, []).append(folder.name)
     for code, names in sorted(flagged.items()):
-        print(f"Flagged {code}: {_listed(names)}")
+        print(f"Flagged {code}: {listed(names)}")
     print_failures(plans)
     if stopped := [plan.name for plan in plans if not plan.passed and not plan.failures]:
-        print(f"Not finished: {_listed(stopped)}. Run the same command again.", file=sys.stderr)
+        print(f"Not finished: {listed(stopped)}. Run the same command again.", file=sys.stderr)
     if passed:
         print(f"Reports: {run.output_dir / (passed[0].name if len(passed) == 1 else 'sub-*')}.html")
     print(f"Log: {log_file}")
 
 
-def print_failures(plans: Sequence[SubjectPlan]) -> None:
+def print_failures(plans: Sequence[SubjectPlan], refusals_only: bool = False) -> None:
     sys.stdout.flush()
     for plan in plans:
-        for name, reason in plan.failures.items():
+        refusals = {found.folder.name: str(found.error) for found in plan.sessions if found.error}
+        for name, reason in (refusals if refusals_only else plan.failures).items():
             print(f"Failed {name}: {reason}", file=sys.stderr)
 
 
 def print_plan(plans: Sequence[SubjectPlan]) -> None:
     """What a dry run shows."""
     for found in (session for plan in plans for session in plan.sessions):
-        scans = ", ".join(scan.path.name for scan in found.session.scans) if found.session else ""
-        verdict = (
-            f"refused: {found.error}"
-            if found.error
-            else "up to date"
-            if found.current
-            else f"would run on {scans}"
-        )
+        if found.error:
+            verdict = f"refused: {found.error}"
+        elif found.current:
+            verdict = "up to date"
+        elif found.session:
+            scans = ", ".join(scan.path.name for scan in found.session.scans)
+            verdict = " ".join([f"would run on {scans}.", *found.session.notes])
+        else:
+            verdict = "would be reported again"
         print(f"{found.folder.name}: {verdict}")
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return (", ".join(names[:_MOST_NAMES]) or "none") + more

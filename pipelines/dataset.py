@@ -1,27 +1,26 @@
 """Finding each session's scans with pybids."""
 
+import os
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from bids import BIDSLayout, BIDSLayoutIndexer
-from bids.layout import Config, Query
 
 from smallvessel.algorithms.errors import DatasetError, InputError, NothingSelectedError, UsageError
 from smallvessel.interfaces.tables import read_json
+from smallvessel.pipelines.filters import passes, read_filters
+from smallvessel.pipelines.output import LOG
 from smallvessel.pipelines.run_settings import RunSettings
 
-_QUERIES: dict[str, dict[str, Any]] = {
-    "t1w": {"datatype": "anat", "suffix": "T1w"},
-    "flair": {"datatype": "anat", "suffix": "FLAIR"},
-    "dwi": {"datatype": "dwi", "suffix": "dwi"},
-    "fmap": {"datatype": "fmap", "suffix": "epi"},
-}
-_IMAGES = [".nii", ".nii.gz"]
+_KINDS = {"anat/T1w": "t1w", "anat/FLAIR": "flair", "dwi/dwi": "dwi", "fmap/epi": "fmap"}
+# pybids looks for a file's datatype and session in its whole path, the dataset's own place included.
+_PLACE = re.compile(r"sub-([^/]+)/(?:ses-([^/]+)/)?([a-z]+)/sub-[^/]+_(\w+)\.nii(?:\.gz)?")
+_NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
 _SUBJECTS_IN_AN_INDEX = 250
+_DATABASE = "layout_index.sqlite"
 
 
 @dataclass
@@ -36,20 +35,20 @@ def find_images(run: RunSettings) -> list[SubjectFiles]:
     """The selected subjects, with all their sessions. Only their own folders are indexed."""
     if run.validate:
         _check_description(run.bids_dir)
-    subjects = select_subjects(run)
-    queries = _filtered_queries(run.filter_file)
-    found = {subject: SubjectFiles(subject) for subject in subjects}
-    size = len(subjects) if run.database_dir else _SUBJECTS_IN_AN_INDEX
-    for start in range(0, len(subjects), size):
-        layout = _index(run, subjects[start : start + size])
-        for kind, query in queries.items():
-            for path in map(Path, layout.get(return_type="filename", invalid_filters="allow", **query)):
-                subject, visit = path.relative_to(layout.root).parts[:2]
-                if subject[4:] in found and "_part-phase" not in path.name:
-                    label = visit[4:] if visit.startswith("ses-") else None
-                    found[subject[4:]].sessions.setdefault(label, defaultdict(list))[kind].append(path)
+    found = {subject: SubjectFiles(subject) for subject in select_subjects(run)}
+    filters = read_filters(run.filter_file, list(_KINDS.values()))
+    for name in sorted(_image_names(run, list(found))):
+        if not (place := _PLACE.fullmatch(name)) or _NOT_MAGNITUDE.search(name):
+            continue
+        subject, label, datatype, suffix = place.groups()
+        kind = _KINDS.get(f"{datatype}/{suffix}")
+        if kind and subject in found and passes(name, filters.get(kind)):
+            found[subject].sessions.setdefault(label, {}).setdefault(kind, []).append(run.bids_dir / name)
     known = {label for files in found.values() for label in files.sessions}
-    if absent := [label for label in run.sessions if label not in known]:
+    absent = [label for label in run.sessions if label not in known]
+    if absent and len(found) == 1 and len(absent) < len(run.sessions):  # as in a job array
+        LOG.warning("sub-%s has no scans in ses-%s.", *found, absent[0])
+    elif absent:
         remedy = f"Choose from: {_some(sorted(filter(None, known))) or 'there are no sessions'}"
         raise NothingSelectedError(f"no selected subject has scans in ses-{absent[0]}", remedy, run.bids_dir)
     if run.filter_file and not known:
@@ -62,7 +61,7 @@ def select_subjects(run: RunSettings) -> list[str]:
     absent = [label for label in run.subjects if not (run.bids_dir / f"sub-{label}").is_dir()]
     if run.subjects and not absent:
         return sorted(run.subjects)
-    present = sorted(path.name[4:] for path in run.bids_dir.glob("sub-*") if path.is_dir())
+    present = sorted(path.name[4:] for path in run.bids_dir.glob("sub-*") if not path.is_file())
     if not present:
         raise NothingSelectedError("there is no sub-* folder", "Give the top of a BIDS dataset", run.bids_dir)
     if absent:
@@ -86,43 +85,60 @@ def _check_description(bids_dir: Path) -> None:
         raise DatasetError(f"it lacks {absent[0]}", remedy, path)
 
 
-def _index(run: RunSettings, subjects: Sequence[str]) -> BIDSLayout:
-    """A saved index covers every subject, since later runs will choose others."""
-    wanted = "[^/]+" if run.database_dir else "|".join(map(re.escape, subjects))
-    ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))."), re.compile(r"/\.")]
+def _image_names(run: RunSettings, subjects: list[str]) -> Iterator[str]:
+    """Paths from the dataset's top. A saved index speaks only for subjects that have not changed since."""
+    if run.database_dir and (saved := _saved_index(run, run.database_dir)):
+        made = (run.database_dir / _DATABASE).stat().st_mtime
+        changed = {label for label in subjects if _last_change(run.bids_dir / f"sub-{label}") >= made}
+        unchanged = {f"sub-{label}" for label in subjects if label not in changed}
+        yield from (name for name in _images(saved, Path(saved.root)) if name.partition("/")[0] in unchanged)
+        subjects = sorted(changed)
+    subjects = [label for label in subjects if (run.bids_dir / f"sub-{label}").is_dir()]
+    for start in range(0, len(subjects), _SUBJECTS_IN_AN_INDEX):
+        some = subjects[start : start + _SUBJECTS_IN_AN_INDEX]
+        if len(some) == 1:  # then not even the top folder is listed
+            layout = _index(run.bids_dir / f"sub-{some[0]}")
+        else:
+            layout = _index(run.bids_dir, "|".join(map(re.escape, some)))
+        yield from _images(layout, run.bids_dir)
+
+
+def _images(layout: BIDSLayout, top: Path) -> list[str]:
+    paths = layout.get(return_type="filename", extension=[".nii", ".nii.gz"], invalid_filters="allow")
+    return [Path(path).relative_to(top).as_posix() for path in paths if Path(path).is_relative_to(top)]
+
+
+def _index(root: Path, subjects: str | None = None, database: Path | None = None) -> BIDSLayout:
+    """`subjects` is a pattern for their labels."""
+    ignore = [re.compile(r"/\."), *([re.compile(rf"^/(?!sub-({subjects})(/|$)).")] if subjects else ())]
     # Sidecars are read later, for one session at a time, so that a bad one fails only its subject.
     indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
-    layout = BIDSLayout(run.bids_dir, validate=False, indexer=indexer, database_path=run.database_dir)
+    return BIDSLayout(root, validate=False, config="bids", indexer=indexer, database_path=database)
+
+
+def _saved_index(run: RunSettings, folder: Path) -> BIDSLayout | None:
+    """One that is absent is made, of every subject, and appears whole, since other runs may be looking."""
+    if not (folder / _DATABASE).is_file():
+        if run.dry_run:
+            return None
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            began = os.stat(scratch).st_mtime
+            _index(run.bids_dir, "[^/]+", Path(scratch)).session.close()
+            os.utime(Path(scratch, _DATABASE), (began, began))
+            os.replace(Path(scratch, _DATABASE), folder / _DATABASE)
+    remedy = "Choose another --bids-database-dir, or delete this one"
+    try:
+        layout = BIDSLayout(run.bids_dir, validate=False, database_path=folder)
+    except Exception as error:  # SQLite's, SQLAlchemy's and pybids' own
+        raise UsageError(
+            f"pybids cannot use this index ({str(error).splitlines()[0]})", remedy, folder
+        ) from None
     if Path(layout.root).resolve() != run.bids_dir:
-        cause = f"this index is of {layout.root}"
-        raise UsageError(cause, "Choose another --bids-database-dir", run.database_dir)
+        raise UsageError(f"this index is of {layout.root}", remedy, folder)
     return layout
 
 
-def _filtered_queries(path: Path | None) -> dict[str, dict[str, Any]]:
-    """As in fMRIPrep, null asks that an entity be absent, and "*" that it be present."""
-    queries = {kind: {**query, "extension": _IMAGES} for kind, query in _QUERIES.items()}
-    if path is None:
-        return queries
-    entities = {name: name for name in Config.load("bids").entities}
-    entities |= {"sub": "subject", "ses": "session", "acq": "acquisition", "ce": "ceagent"}
-    entities |= {"rec": "reconstruction", "dir": "direction"}
-    for key, filters in read_json(path).items():
-        if key.lower() in ("bold", "sbref", "t2w", "roi", "pet", "asl"):  # a file shared with fMRIPrep
-            continue
-        if key.lower() not in queries or not isinstance(filters, dict):
-            remedy = f'Write it as {{"flair": {{"acquisition": "3d"}}}}, with keys from {", ".join(queries)}'
-            raise UsageError(f"{key!r} is not a kind of scan with its entities", remedy, path)
-        for entity, value in filters.items():
-            if entity.lower() not in entities:
-                raise UsageError(
-                    f"{entity!r} is not a BIDS entity", "Use one such as acquisition or run", path
-                )
-            queries[key.lower()][entities[entity.lower()]] = _query_value(value)
-    return queries
-
-
-def _query_value(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_query_value(item) for item in value]
-    return Query.NONE if value is None else Query.ANY if value == "*" else str(value)
+def _last_change(subject: Path) -> float:
+    """When a file was last added, removed or renamed in it."""
+    return max((os.stat(folder).st_mtime for folder, _, _ in os.walk(subject)), default=0)

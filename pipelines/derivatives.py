@@ -1,14 +1,16 @@
 """Which published sessions a later level may use, and why not the others."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.records import Part, Provenance, SessionFolder
 from smallvessel.pipelines.locks import held_by_a_run
 from smallvessel.pipelines.stamps import has_changed
-from smallvessel.pipelines.status import DONE, FAILED, RUNNING, SessionStatus, SubjectStatus
+from smallvessel.pipelines.status import DONE, FAILED, QUEUED, RUNNING, SessionStatus, SubjectStatus
 
 STALE, MISSING = "stale", "missing"
 _RUN_AGAIN = "Run the participant level again."
@@ -17,8 +19,9 @@ _RUN_AGAIN = "Run the participant level again."
 @dataclass(frozen=True)
 class PublishedSession:
     folder: SessionFolder
-    state: str  # done, running, failed, stale or missing; only the files of a done session are current
+    state: str  # done, queued, running, failed, stale or missing; only a done session's files are current
     reason: str = ""
+    unfinished: bool = False  # its last run has recorded no end
 
 
 def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[PublishedSession]:
@@ -68,9 +71,10 @@ def _of_subject(
     for label in sorted(labels or {""}):
         folder = SessionFolder(output_dir, subject, label or None)
         parts = folder.parts()
-        state, reason = _state(folder, parts, status.sessions.get(label), bids_dir, live)
+        entry = status.sessions.get(label)
+        state, reason = _state(folder, parts, entry, bids_dir, live)
         lean = {name: replace(part.provenance, nodes={}, inputs={}) for name, part in parts.items()}
-        yield PublishedSession(folder, state, reason), lean
+        yield PublishedSession(folder, state, reason, bool(entry and entry.state in (QUEUED, RUNNING))), lean
 
 
 def _state(
@@ -82,14 +86,27 @@ def _state(
 ) -> tuple[str, str]:
     if status and status.state == RUNNING:
         return (RUNNING, "") if live else (FAILED, f"Its run was stopped or killed. {_RUN_AGAIN}")
+    if status and status.state == QUEUED:
+        return (QUEUED, "") if live else (MISSING, f"Its last run has not come to it. {_RUN_AGAIN}")
     if status and status.state != DONE:
         return status.state, status.reason
     if not folder.markers_file().is_file():
         return MISSING, "It has no markers table. Run the participant level on it."
     for name, part in parts.items():
+        if not part.finished:
+            return FAILED, f"Its run was stopped or killed. {_RUN_AGAIN}"
         if absent := [file for file in part.files if not folder.file(file).is_file()]:
             return STALE, f"{folder.file(absent[0]).name}, of its {name} results, is gone. {_RUN_AGAIN}"
-        for source, stamp in part.provenance.inputs.items() if bids_dir else ():
-            if bids_dir and (bids_dir / source).is_file() and has_changed(bids_dir / source, stamp):
-                return STALE, f"{source} has changed since it was processed. {_RUN_AGAIN}"
+        for source, stamp in _sources(part.provenance, folder, bids_dir).items():
+            # A link to nothing is a scan that DataLad has dropped, and can fetch again.
+            if not os.path.lexists(source) or (source.is_file() and has_changed(source, stamp)):
+                return STALE, f"{source.name} has changed or gone since it was processed. {_RUN_AGAIN}"
     return DONE, ""
+
+
+def _sources(made: Provenance, folder: SessionFolder, bids_dir: Path | None) -> dict[Path, dict[str, Any]]:
+    """A part's inputs with their stamps, but for those whose whole folder is archived or not mounted."""
+    sources = {Path(path): stamp for path, stamp in made.derived_inputs.items() if Path(path).parent.is_dir()}
+    if bids_dir and (bids_dir / f"sub-{folder.subject}").is_dir():
+        sources |= {bids_dir / path: stamp for path, stamp in made.inputs.items()}
+    return sources

@@ -4,6 +4,7 @@ import errno
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -20,11 +21,17 @@ _CANNOT_WRITE = (
 )
 
 
-def guarded(program: str, work: Callable[[], int]) -> int:
-    # Nipype would otherwise ask a server for its newest version.
-    os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = "1"
+def set_environment() -> None:
+    """Before any library is imported."""
+    # Nipype would otherwise ask a server for its newest version, and ONNX Runtime report its use.
+    os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     os.environ["MPLBACKEND"] = "Agg"
-    earlier = signal.signal(signal.SIGTERM, _interrupt)
+
+
+def guarded(program: str, work: Callable[[], int]) -> int:
+    set_environment()
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    earlier = signal.signal(signal.SIGTERM, _interrupt) if on_main_thread else None
     try:
         return work()
     except InputError as error:
@@ -41,7 +48,8 @@ def guarded(program: str, work: Callable[[], int]) -> int:
         remedy = "Free some space or check the permissions, then run again"
         return _refuse(program, OutputError(str(error.strerror), remedy, error.filename))
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        if earlier is not None:
+            signal.signal(signal.SIGTERM, earlier)
 
 
 def _refuse(program: str, error: InputError) -> int:

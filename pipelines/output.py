@@ -12,26 +12,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from urllib.parse import unquote_to_bytes
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, OutputError, UsageError
 from smallvessel.interfaces.files import write_json, write_text
 from smallvessel.interfaces.records import FORMAT_VERSION
-from smallvessel.interfaces.tables import read_json
+from smallvessel.interfaces.tables import read_json, read_text
 from smallvessel.pipelines.run_settings import RunSettings
 
 LOG = logging.getLogger("smallvessel")
 _LIBRARIES = ("smallvessel", "antspyx", "dipy", "nibabel", "nipype", "numba", "numpy", "onnxruntime", "scipy")
 # Reports, logs, and suffixes that BIDS has not yet defined.
 _BIDSIGNORE = (
-    "*.html",
-    "logs/",
-    "log/",
-    "group/",
-    "harmonization/",
-    "*_markers.*",
-    "*_xfm.*",
-    "*_confluence.*",
+    *("*.html", "*_tracts.*", "/logs", "log", "/group", "/harmonization"),
+    *("*_confluence.*", "*_dwimap.*", "*_markers.*", "*_nodes.*", "*_relmat.*", "*_streamlines.*"),
+    *("*_timeseries.*", "*_xfm.*"),
 )
+_IN_THE_WORK_FOLDER = ("participant", "harmonize", "group", "slurm")
 
 
 def check_folders(run: RunSettings) -> None:
@@ -49,10 +46,12 @@ def check_folders(run: RunSettings) -> None:
             raise OutputError(
                 "this is not a folder that can be written", f"Choose another {option}", existing
             )
-    if run.output_dir.is_relative_to(run.work_dir) or run.bids_dir.is_relative_to(
-        run.work_dir / "participant"
-    ):
-        raise UsageError("the work folder holds the output", "Choose another --work-dir", run.work_dir)
+    caches = [run.work_dir / name for name in _IN_THE_WORK_FOLDER]
+    for folder in (run.output_dir, run.bids_dir, *run.derivatives):
+        if folder == run.work_dir or any(map(folder.is_relative_to, caches)):
+            raise UsageError(
+                f"the cache would be mixed with {folder}", "Choose another --work-dir", run.work_dir
+            )
     _check_ownership(run.output_dir / "dataset_description.json")
 
 
@@ -60,15 +59,25 @@ def _check_ownership(description: Path) -> None:
     if not description.exists():
         return
     content = read_json(description)
-    makers = content.get("GeneratedBy")
-    ours = [maker for maker in makers or () if isinstance(maker, dict) and maker.get("Name") == "smallvessel"]
-    if not ours:
+    makers = content["GeneratedBy"] if isinstance(content.get("GeneratedBy"), list) else []
+    if not any(isinstance(maker, dict) and maker.get("Name") == "smallvessel" for maker in makers):
         raise OutputError(
             "this folder holds another dataset", "Choose another OUTPUT_DIR", description.parent
         )
-    if content.get("SmallvesselFormatVersion", FORMAT_VERSION) > FORMAT_VERSION:
+    if content.get("SmallvesselFormatVersion", FORMAT_VERSION) not in range(FORMAT_VERSION + 1):
         cause = "a newer smallvessel wrote this folder, in a format that this one cannot read"
         raise InputError(cause, "Upgrade smallvessel, or choose another OUTPUT_DIR", description.parent)
+
+
+def source_dataset(output_dir: Path) -> Path | None:
+    """The BIDS dataset that an output folder was last made from, if it is still there."""
+    description = output_dir / "dataset_description.json"
+    if not description.is_file():
+        raise MissingInputError("smallvessel has written nothing here", "Give a run's OUTPUT_DIR", output_dir)
+    _check_ownership(description)
+    link = read_json(description).get("DatasetLinks", {}).get("raw", "")
+    path = Path(os.fsdecode(unquote_to_bytes(link.removeprefix("file://"))))
+    return path if link and path.is_dir() else None
 
 
 def _describe_dataset(run: RunSettings) -> None:
@@ -88,7 +97,7 @@ def _describe_dataset(run: RunSettings) -> None:
     if description != earlier:
         write_json(path, description)
     ignore_file = run.output_dir / ".bidsignore"
-    lines = ignore_file.read_text().splitlines() if ignore_file.exists() else []
+    lines = read_text(ignore_file).splitlines() if ignore_file.exists() else []
     if absent := [pattern for pattern in _BIDSIGNORE if pattern not in lines]:
         write_text(ignore_file, "\n".join(lines + absent) + "\n")
 

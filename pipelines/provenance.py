@@ -7,10 +7,12 @@ import networkx
 from nipype import Workflow
 from nipype.interfaces.base import isdefined
 
-from smallvessel.interfaces.files import PARTIAL_PREFIX
+from smallvessel.interfaces.base import Step
 from smallvessel.interfaces.publish import Publish
 from smallvessel.interfaces.records import Part, Provenance
 from smallvessel.pipelines.execution import expanded_graph
+from smallvessel.pipelines.leftovers import remove_unfinished_parts
+from smallvessel.pipelines.node_cache import ALREADY_DONE
 from smallvessel.pipelines.planning import SessionPlan
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.stamps import digest, file_stamp
@@ -18,12 +20,11 @@ from smallvessel.workflows.session import publishers
 from smallvessel.workflows.settings import ParticipantSettings
 
 
-def reconcile(workflow: Workflow, plan: SessionPlan, run: RunSettings, settings: ParticipantSettings) -> bool:
-    """Give each publish node its provenance, withdraw stale parts, and say whether any part must be made."""
+def reconcile(workflow: Workflow, plan: SessionPlan, run: RunSettings, settings: ParticipantSettings) -> None:
+    """Give each publish node its provenance, withdraw stale parts, and spare those that are current."""
     wanted = _provenances(workflow, plan, run, settings)
     present = {name: value for provenance in wanted.values() for name, value in provenance.nodes.items()}
-    for leftover in plan.folder.path.rglob(f"{PARTIAL_PREFIX}*"):  # of a killed run
-        leftover.unlink()
+    remove_unfinished_parts(plan.folder)
     current = set()
     for name, part in plan.folder.parts().items():
         if name in wanted and part.provenance.nodes == wanted[name].nodes and plan.folder.is_intact(part):
@@ -33,9 +34,8 @@ def reconcile(workflow: Workflow, plan: SessionPlan, run: RunSettings, settings:
         elif name in wanted or not _still_holds(part, present, plan, settings):
             plan.folder.withdraw(name, part)
     for node in publishers(workflow).values():
-        node.inputs.provenance = wanted[node.inputs.part]
-        node.overwrite = None if node.inputs.part in current else True
-    return current != set(wanted)
+        node.inputs.provenance, node.overwrite = wanted[node.inputs.part], True
+        node.plugin_args = {ALREADY_DONE: node.inputs.part in current}
 
 
 def _still_holds(
@@ -56,20 +56,23 @@ def _provenances(
     assert plan.session is not None
     graph = expanded_graph(workflow)
     ends = [node for node in graph if isinstance(node.interface, Publish)]
-    graph.remove_edges_from(
-        [(first, second) for first in ends for second in ends]
-    )  # these only set the order
-    static = {node: _static_inputs(node) for node in graph}
+    ordering = [(first, second) for first in ends for second in ends]
+    graph.remove_edges_from(ordering)
+    sources = {end: [*networkx.ancestors(graph, end), end] for end in ends}
+    static = {node: _static_inputs(node) for nodes in sources.values() for node in nodes}
     digests = {
-        node: digest([static[node], sorted(before.name for before in graph.pred[node])]) for node in graph
+        node: digest([static[node], sorted(other.name for other in graph.pred[node])]) for node in static
     }
+    for node, values in static.items():
+        if isinstance(node.interface, Step):
+            inputs = workflow.get_node(node.fullname.partition(".")[2]).inputs
+            inputs.contents = {name: digest([value, ascii(value)]) for name, value in values.items()}
     provenances = {}
     for end in ends:
-        nodes, made = [*networkx.ancestors(graph, end), end], end.inputs.provenance
+        nodes, made = sources[end], end.inputs.provenance
         named = str([static[node] for node in nodes])
-        used = [
-            path for path in plan.session.files if path.name in named and path.is_relative_to(run.bids_dir)
-        ]
+        used = {path: file_stamp(path) for path in plan.session.files if path.name in named}
+        raw = {path for path in used if path.is_relative_to(run.bids_dir)}
         provenances[end.inputs.part] = replace(
             made,
             nodes=dict(sorted((node.fullname, digests[node]) for node in nodes)),
@@ -77,7 +80,8 @@ def _provenances(
                 sorted((type(n.interface).__name__, getattr(n.interface, "revision", 0)) for n in nodes)
             ),
             options=_options(made.pipeline, settings) + (plan.site.model_id if made.harmonized else ""),
-            inputs={path.relative_to(run.bids_dir).as_posix(): file_stamp(path) for path in used},
+            inputs={path.relative_to(run.bids_dir).as_posix(): used[path] for path in sorted(raw)},
+            derived_inputs={str(path): stamp for path, stamp in used.items() if path not in raw},
             started=run.started,
             sloppy=run.sloppy,
             notes=list(plan.session.notes),

@@ -1,8 +1,12 @@
 """From a subject's image files to the sessions that are run."""
 
+import fnmatch
+import os
+import re
+import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +16,20 @@ from smallvessel.pipelines.dataset import SubjectFiles
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.workflows.inputs import CARRIED_ENTITIES, Scan, Session
 
+_MASKS = "anat/*_label-WMH_*"
+
+
+def check_derivatives(run: RunSettings) -> None:
+    """A folder that holds nothing of use was given by mistake, and every scan would be processed afresh."""
+    for root in run.derivatives:
+        if not _holds(root, _MASKS) and not _holds(root, "dwi/*_desc-preproc_dwi.nii*"):
+            remedy = "Name them sub-X[/ses-Y]/anat/*_label-WMH_mask.nii.gz or dwi/*_desc-preproc_dwi.nii.gz"
+            raise MissingInputError("--derivatives holds no WMH masks or preprocessed DWI", remedy, root)
+
 
 def runnable_labels(files: SubjectFiles, run: RunSettings, pipelines: Sequence[str]) -> list[str | None]:
     """The selected sessions that hold a scan for one of `pipelines`. A subject with none is refused."""
+    _check_label("sub", files.subject, run.bids_dir / f"sub-{files.subject}")
     selected = [label for label in files.sessions if not run.sessions or label in run.sessions]
     if run.sessions and not selected:
         return []
@@ -34,6 +49,7 @@ def build_session(
 ) -> Session:
     """Choose among a session's scans, and read what they inherit."""
     own = files.sessions[label]
+    _check_names(own, Session(files.subject, label), run)
     notes: list[str] = []
     flair = _best(own.get("flair", []), run, notes)
     t1w = _best(own.get("t1w", []), run, notes)
@@ -45,8 +61,14 @@ def build_session(
     session = Session(files.subject, label, t1w, flair)
     if flair and "wmh" in pipelines:
         session = replace(session, wmh_mask=_users_mask(session, flair, run))
-        if not session.wmh_mask and any(map(_holds_wmh_masks, run.derivatives)):
+        if not session.wmh_mask and any(_holds(root, _MASKS) for root in run.derivatives):
             notes.append(f"--derivatives has no WMH mask for {flair.path.name}, so it was segmented here.")
+    elif "wmh" in pipelines and not run.filter_file:
+        anat = run.bids_dir.joinpath(*session.name.split("_"), "anat")
+        for name in fnmatch.filter(_listing(anat), "[!.]*[Ff][Ll][Aa][Ii][Rr]*.[Nn][Ii][Ii]*")[:1]:
+            notes.append(
+                f"{name} is not named {session.name}[_...]_FLAIR.nii[.gz], so WMH were not measured."
+            )
     if set(pipelines) - {"wmh"} and own.get("dwi"):
         session = replace(
             session,
@@ -55,6 +77,31 @@ def build_session(
             preprocessed_dwi=tuple(_derived(session, run, "dwi", ["desc-preproc_dwi"])),
         )
     return replace(session, notes=tuple(notes))
+
+
+def _check_label(entity: str, label: str, folder: Path) -> None:
+    if not re.fullmatch(r"[0-9a-zA-Z+]+", label):
+        cause = f"{label!r} is not a BIDS label, which has only letters and digits"
+        raise InputError(cause, f"Rename this {entity}- folder and its files", folder)
+
+
+def _check_names(images: dict[str, list[Path]], session: Session, run: RunSettings) -> None:
+    """A scan in the wrong folder would give one person another's numbers."""
+    if session.session is not None:
+        _check_label("ses", session.session, run.bids_dir / f"sub-{session.subject}/ses-{session.session}")
+    for path in (path for paths in images.values() for path in paths):
+        entities = Scan(path, "").entities
+        if (entities.get("sub"), entities.get("ses")) != (session.subject, session.session):
+            raise InputError(f"it lies in the folder of {session.name}", "Rename or move it", path)
+    for kind in ("dwi", "fmap"):
+        _check_single(images.get(kind, []))
+
+
+def _check_single(paths: Sequence[Path]) -> None:
+    """Runs are joined, and one that is there twice would count twice."""
+    for path in paths:
+        if path.with_name(f"{path.name}.gz") in paths:
+            raise InputError("it is there both as .nii and as .nii.gz", "Remove one", path)
 
 
 def _best(paths: Sequence[Path], run: RunSettings, notes: list[str]) -> Scan | None:
@@ -67,10 +114,10 @@ def _best(paths: Sequence[Path], run: RunSettings, notes: list[str]) -> Scan | N
 
         from smallvessel.interfaces.images import open_image, world_affine
 
-        def rank(path: Path) -> tuple[bool, float, int, str]:
+        def rank(path: Path) -> tuple[bool, float, str, str]:
             entities = Scan(path, "").entities
             voxel = abs(np.linalg.det(world_affine(open_image(path))))
-            return "ce" not in entities, -round(voxel, 2), int(entities.get("run", 0)), path.name
+            return "ce" not in entities, -round(voxel, 2), entities.get("run", "").zfill(9), path.name
 
         best = max(paths, key=rank)
         others = ", ".join(sorted(path.name for path in paths if path != best))
@@ -91,9 +138,13 @@ def _users_mask(session: Session, flair: Scan, run: RunSettings) -> Scan | None:
     return masks[0] if masks else None
 
 
+def _holds(root: Path, pattern: str) -> bool:
+    return _holds_since(root, pattern, root.stat().st_mtime_ns)
+
+
 @cache
-def _holds_wmh_masks(root: Path) -> bool:
-    return any(any(root.glob(f"{folder}/anat/*_label-WMH_*")) for folder in ("sub-*", "sub-*/ses-*"))
+def _holds_since(root: Path, pattern: str, _changed: int) -> bool:
+    return any(any(root.glob(f"{folder}/{pattern}")) for folder in ("sub-*", "sub-*/ses-*"))
 
 
 def _derived(session: Session, run: RunSettings, datatype: str, endings: Sequence[str]) -> list[Scan]:
@@ -101,6 +152,7 @@ def _derived(session: Session, run: RunSettings, datatype: str, endings: Sequenc
     for number, root in enumerate(run.derivatives, 1):
         folder = root.joinpath(*session.name.split("_"), datatype)
         paths = {path for ending in endings for path in folder.glob(f"{session.name}_*{ending}.nii*")}
+        _check_single(list(paths))
         for path in sorted(paths):
             if "_space-MNI" not in path.name and path.name.endswith((".nii", ".nii.gz")):
                 scans.append(_scan(path, root, f"derivatives{number}", sidecars=datatype == "dwi"))
@@ -125,8 +177,22 @@ def _inherited(image: Path, root: Path, extension: str) -> list[Path]:
     *pairs, suffix = image.name.partition(".")[0].split("_")
     found = []
     for level in reversed(image.relative_to(root).parents):
-        candidates = (root / level).glob(f"*{suffix}.*")
+        candidates = [root / level / name for name in _listing(root / level) if f"{suffix}." in name]
         words = {path: path.stem.split("_") for path in candidates if path.suffix.lower() == extension}
         fitting = [path for path, own in words.items() if own[-1] == suffix and set(own[:-1]) <= set(pairs)]
         found += sorted(fitting, key=lambda path: (len(words[path]), path.name))
     return found
+
+
+def _listing(folder: Path) -> tuple[str, ...]:
+    """Its files' names. Those of a study's top folder would otherwise be listed again for every scan."""
+    if not folder.is_dir():
+        return ()
+    changed = folder.stat().st_mtime
+    just_changed = time.time() - changed < 2  # a second change within a tick would not show in its date
+    return (_list.__wrapped__ if just_changed else _list)(folder, changed)
+
+
+@lru_cache(maxsize=64)
+def _list(folder: Path, _changed: float) -> tuple[str, ...]:
+    return tuple(entry.name for entry in os.scandir(folder) if not entry.is_dir())

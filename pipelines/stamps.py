@@ -20,6 +20,8 @@ def _comparable(value: Any) -> Any:
         return {field.name: _comparable(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):
         return {str(key): _comparable(item) for key, item in value.items()}
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
     if isinstance(value, list | tuple):
         return [_comparable(item) for item in value]
     if isinstance(value, str | Path) and os.path.isabs(value):
@@ -57,10 +59,13 @@ def _sha256(path: Path, *_quick_stamp: int) -> str:
 
 @cache
 def code_stamp() -> str:
-    """Changes when any installed file that could change a result does."""
-    stamps = []
+    """Changes with any installed file that could change a result, and is equal for two installations."""
+    stamp = hashlib.sha256()
     for package in ("algorithms", "interfaces", "workflows", "resources"):
         root = Path(import_module(f"smallvessel.{package}").__path__[0])
-        files = sorted(path for path in root.rglob("*.*") if "__pycache__" not in path.parts)
-        stamps += [(str(path.relative_to(root)), *quick_stamp(path)[:2]) for path in files]
-    return digest(stamps)
+        for path in sorted(root.rglob("*.*")):
+            if path.suffix in (".py", ".json", ".toml", ".tsv"):
+                stamp.update(path.read_bytes())
+            elif path.suffix in (".gz", ".npz"):  # too large to read at every start
+                stamp.update(str(path.stat().st_size).encode())
+    return stamp.hexdigest()

@@ -1,13 +1,13 @@
 """Each subject's last run, as logs/sub-X.json tells it."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.files import write_json
-from smallvessel.interfaces.records import FORMAT_VERSION, read_versioned
+from smallvessel.interfaces.records import FORMAT_VERSION, DamagedRecordError, read_versioned
 
-DONE, RUNNING, FAILED = "done", "running", "failed"
+QUEUED, RUNNING, DONE, FAILED = "queued", "running", "done", "failed"
 NO_SESSION = ""
 
 
@@ -15,7 +15,7 @@ NO_SESSION = ""
 class SessionStatus:
     state: str
     reason: str = ""
-    request: str = ""  # a quick digest of input dates, settings and code, which spares building the graph
+    request: str = ""  # a quick digest of input dates, settings and code, of the last run that finished
 
 
 @dataclass
@@ -30,16 +30,12 @@ class SubjectStatus:
 
     @classmethod
     def load(cls, output_dir: Path, subject: str) -> "SubjectStatus":
-        """Without sessions if the subject has never run."""
+        """Without sessions if the subject has never run, or if a crash of the machine took its record."""
         status = cls(output_dir, subject)
         if status.path.exists():
-            content = read_versioned(status.path)
-            try:
-                status.sessions = {
-                    label: SessionStatus(**entry) for label, entry in content["sessions"].items()
-                }
-            except (KeyError, TypeError, AttributeError):
-                raise InputError("this record is damaged", "Delete it and run again", status.path) from None
+            with suppress(DamagedRecordError, KeyError, TypeError, AttributeError):
+                entries = read_versioned(status.path)["sessions"].items()
+                status.sessions = {label: SessionStatus(**entry) for label, entry in entries}
         return status
 
     def save(self) -> None:

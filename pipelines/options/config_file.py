@@ -2,23 +2,37 @@
 
 import argparse
 import difflib
+import shlex
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from smallvessel.algorithms.errors import UsageError
+from smallvessel.algorithms.errors import UsageError, blaming
 from smallvessel.interfaces.tables import read_text
+from smallvessel.pipelines.options.parsing import Flags, Parser
 
 FORMAT_VERSION = 1
+
+
+def with_config(parser: Parser, args: argparse.Namespace, flags: Flags) -> tuple[argparse.Namespace, Flags]:
+    """Add the file's options to `flags`, but for those that a flag sets or rules out."""
+    places = [str(args.bids_dir), str(args.output_dir), args.analysis_level]
+    with blaming(args.config_file):
+        _, configured = parser.parse_with_flags([*places, *config_arguments(args.config_file, parser)])
+    rivals = [{action.dest for action in group._group_actions} for group in parser._mutually_exclusive_groups]
+    overruled = set(flags).union(*(names for names in rivals if names & set(flags)))
+    merged = {name: words for name, words in configured.items() if name not in overruled} | flags
+    return parser.parse_with_flags([*places, *(word for words in merged.values() for word in words)])
 
 
 def config_arguments(path: Path, parser: argparse.ArgumentParser) -> list[str]:
     """The flags that a config file stands for. Tables only group keys."""
     try:
         content = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise UsageError(f"invalid TOML ({error})", "Correct the file", path) from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        remedy = "Correct the file; text needs straight quotation marks, and true and false small letters"
+        raise UsageError(f"invalid TOML ({error})", remedy, path) from None
     version = content.pop("format_version", FORMAT_VERSION)
     if not isinstance(version, int) or version > FORMAT_VERSION:
         cause = f"it has format {version}, and this smallvessel reads up to {FORMAT_VERSION}"
@@ -29,7 +43,8 @@ def config_arguments(path: Path, parser: argparse.ArgumentParser) -> list[str]:
         for flag in action.option_strings
         if action.dest not in ("help", "version", "config_file")
     }
-    arguments = []
+    arguments: list[str] = []
+    seen: dict[str, str] = {}
     for key, value in _entries(content):
         name = "--" + key.lower().replace("_", "-").lstrip("-")
         if name not in actions:
@@ -37,10 +52,15 @@ def config_arguments(path: Path, parser: argparse.ArgumentParser) -> list[str]:
             remedy = f"Did you mean {near[0][2:]}? If not, remove it" if near else "See smallvessel --help"
             raise UsageError(f"there is no option {key!r}", remedy, path)
         flag, action = actions[name]
-        if action.nargs == 0 and not isinstance(value, int):
+        if action.dest in seen:
+            raise UsageError(f"{key} and {seen[action.dest]} set the same option", "Remove one", path)
+        seen[action.dest] = key
+        if action.nargs == 0 and value not in range(10):
             raise UsageError(f"{key} is a switch", "Set it to true or false, without quotation marks", path)
         if action.nargs == 0:
-            arguments += [flag] * value
+            arguments += [flag] * int(value)
+        elif isinstance(value, list) and action.nargs is None:
+            arguments.append(f"{flag}={shlex.join(map(str, value))}")
         elif isinstance(value, list):
             arguments += [flag, *map(str, value)] if value else []
         else:

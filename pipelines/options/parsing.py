@@ -2,12 +2,15 @@
 
 import argparse
 import math
+import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from smallvessel.algorithms.errors import UsageError
+
+Flags = dict[str, list[str]]  # by the option's name in the namespace
 
 
 class Parser(argparse.ArgumentParser):
@@ -15,6 +18,19 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**{"allow_abbrev": False, **options})
+        self._flags: Flags = {}
+
+    def parse_with_flags(self, argv: Sequence[str]) -> tuple[argparse.Namespace, Flags]:
+        """Also the words that set each option, so that it can be passed on as it was given."""
+        self._flags = {}
+        return self.parse_args(argv), self._flags
+
+    def _get_values(self, action: argparse.Action, arg_strings: list[str]) -> Any:
+        if action.option_strings:
+            flag = max(action.option_strings[:2], key=lambda name: name.startswith("--"))
+            words = [f"{flag}={arg_strings[0]}"] if len(arg_strings) == 1 else [flag, *arg_strings]
+            self._flags.setdefault(action.dest, []).extend(words)
+        return super()._get_values(action, arg_strings)
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(message, f"See {self.prog} --help")
@@ -35,23 +51,28 @@ def add_version(parser: argparse.ArgumentParser) -> None:
 
 
 def absolute_path(text: str) -> Path:
-    return Path(text).expanduser().resolve()
+    if not text:  # as from a shell variable that was never set
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.realpath(os.path.expanduser(text)))
 
 
-def bounded(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
-    """A type for a finite number from `low` to `high`."""
+class bounded:  # named as argparse's own types are
+    """A type for a finite number from `low` to `high`. The Boutiques descriptor reads its bounds."""
 
-    def convert(text: str) -> Any:
+    def __init__(self, kind: type, low: float, high: float = math.inf) -> None:
+        self.kind, self.low, self.high = kind, low, high
+
+    def __call__(self, text: str) -> Any:
         try:
-            value = kind(text)
+            value = self.kind(text)
         except ValueError:
             value = math.nan
-        if not low <= value <= high or value == math.inf:
-            reach = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
-            raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number {reach}")
+        if not self.low <= value <= self.high or value == math.inf:
+            reach = f"from {self.low} to {self.high}" if self.high < math.inf else f"of at least {self.low}"
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a {'whole ' * (self.kind is int)}number {reach}"
+            )
         return value
-
-    return convert
 
 
 def gigabytes(default_unit: str) -> Callable[[str], float]:
@@ -71,7 +92,7 @@ def label(prefix: str) -> Callable[[str], str]:
     """A type for a BIDS label, given with or without its prefix."""
 
     def convert(text: str) -> str:
-        bare = text.rstrip("/").removeprefix(prefix)
+        bare = text.strip().rstrip("/").removeprefix(prefix)
         if not re.fullmatch(r"[0-9a-zA-Z+]+", bare):
             raise argparse.ArgumentTypeError(
                 f"{text!r} is not a BIDS label, which has only letters and digits"
