@@ -31,7 +31,7 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
         print(write_report(run.output_dir))
         return 0
     people = read_participants(run.bids_dir)
-    site = getattr(args, "site_column", None)
+    site = args.site_column
     choices = CohortChoices(args.group_column, site, args.control_group, tuple(args.exclude or ()))
     cohort = gather_cohort(run, people, choices)
     check_request(cohort, people, settings, run.output_dir / GROUP_FOLDER)
@@ -83,4 +83,4 @@ def _say_what_was_left_out(path: Path) -> None:
     for reason, analyses in shared.items():
         LOG.warning("Left out %s: %s", "; ".join(analyses), reason)
     if len(rows) > len(lines):
-        LOG.warning("%d more parts were left out; see %s", len(rows) - len(lines), path)
+        LOG.warning("More was left out; see %s", path)

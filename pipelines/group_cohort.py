@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError, UsageError
 from smallvessel.algorithms.stats.design import PERSON, control_level
@@ -12,6 +13,7 @@ from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, Row
 from smallvessel.interfaces.group.sessions import files_of, read_session, years_at
 from smallvessel.interfaces.participants import Participants
 from smallvessel.interfaces.records import SessionFolder
+from smallvessel.interfaces.summary import gather
 from smallvessel.pipelines.derivatives import MISSING, PublishedSession, list_sessions
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.status import FAILED
@@ -179,12 +181,12 @@ def _notes(people: Participants, sessions: list[PublishedSession]) -> list[str]:
 def _methods(sessions: list[PublishedSession], rows: list[Row]) -> list[str]:
     """What the participant level says that it did, with a count where that was not done to all."""
     usable = {row["_session"] for row in rows if row[STATUS] == DONE}
-    counts: Counter[str] = Counter()
+    places: dict[str, list[float]] = {}
     for folder in (session.folder for session in sessions if session.folder.name in usable):
-        counts.update(
-            list(dict.fromkeys(line for part in folder.parts().values() for line in part.findings.methods))
-        )
+        lines = gather(folder.parts().values()).methods
+        for at, line in enumerate(lines):
+            places.setdefault(line, []).append(at / len(lines))
     return [
-        line if count == len(usable) else f"{line.rstrip('.')} [{count} of {len(usable)} sessions]."
-        for line, count in counts.items()
+        line if len(at) == len(usable) else f"{line.rstrip('.')} [{len(at)} of {len(usable)} sessions]."
+        for line, at in sorted(places.items(), key=lambda item: fmean(item[1]))
     ]

@@ -19,6 +19,7 @@ _MIN_FREEDOM = 2
 _BATCH_VALUES = 2**24
 _BLOCK_SIZE = 6
 _MAX_BLOCKS = 20
+_FILLING_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,7 @@ def permutation_test(
     """Freedman and Lane's test with the maximum statistic (Winkler et al., 2014).
 
     `values` is design rows × voxels. `enhance`, such as TFCE, turns a t map into the statistic.
+    A NaN takes the value that the other terms predict, so it is no evidence either way.
     """
     if (parts := _partial_out(plan, column)) is None:
         cause = f"Too few people are left to test {plan.design.names[column]}, or other terms explain it"
@@ -168,11 +170,21 @@ def _alike_in_spread(residuals: NDArray, nuisance: NDArray) -> NDArray[np.intp]:
 
 def _residuals(plan: MapDesign, values: NDArray, nuisance: NDArray) -> NDArray[np.float32]:
     """What the other columns leave, scaled to unit length; 0 where they leave nothing."""
+
+    def unexplained(data: NDArray) -> NDArray:
+        data = centre_within(data, plan.design.people) if plan.paired else data
+        return data - nuisance @ (nuisance.T @ data)
+
     residuals = np.empty(values.shape, dtype=np.float32)
     for start in range(0, values.shape[1], 4096):
         raw = values[:, start : start + 4096].astype(float)
-        part = centre_within(raw, plan.design.people) if plan.paired else raw
-        part = part - nuisance @ (nuisance.T @ part)
+        if (holed := np.isnan(raw).any(axis=0)).any():
+            gaps = np.isnan(filled := raw[:, holed])
+            filled = np.where(gaps, np.nanmean(filled, axis=0), filled)
+            for _ in range(_FILLING_ROUNDS):
+                filled -= gaps * unexplained(filled)
+            raw[:, holed] = filled
+        part = unexplained(raw)
         size = np.linalg.norm(part, axis=0)
         varies = size > 1e-9 * np.linalg.norm(raw, axis=0)
         residuals[:, start : start + 4096] = part * varies / np.where(varies, size, 1)

@@ -18,8 +18,10 @@ from smallvessel.interfaces.group.cohort import Cohort, Row, session_name
 from smallvessel.interfaces.group.maps import write_tests
 from smallvessel.interfaces.group.sparse_images import load_sparse
 
-# Only voxels that everyone has are tested, so one small slab would take the test from all.
+# A session needs this share of the usual skeleton, and a voxel this share of the sessions. Every
+# brain loses a few voxels to CSF, so among hundreds few would be measured in all.
 MIN_COVERAGE = 0.8
+MIN_MEASURED = 0.95
 
 
 class _Skeletons:
@@ -59,12 +61,16 @@ class _Skeletons:
         self.table = self.table[enough]
 
     def shared(self, rows: pd.Index) -> tuple[Volume, NDArray]:
-        """The voxels that all these rows of `table` have, and the values there in the mask's order."""
-        everyone = (self._values > 0)[rows].all(axis=0)
-        if not everyone.any():
-            raise InputError("No voxel of the skeleton is measured in everyone", "Exclude partial scans")
-        mask = np.append(everyone, False)[self._column]
-        return Volume(mask, self.grid.affine), self._values[np.ix_(rows, self._column[mask])]
+        """The voxels that nearly all these rows of `table` have, and their values, NaN in the gaps."""
+        common = (self._values > 0)[rows].mean(axis=0) >= MIN_MEASURED
+        if not common.any():
+            raise InputError(
+                "No voxel of the skeleton is measured in nearly everyone", "Exclude partial scans"
+            )
+        mask = np.append(common, False)[self._column]
+        values = self._values[np.ix_(rows, self._column[mask])]
+        values[values <= 0] = np.nan
+        return Volume(mask, self.grid.affine), values
 
 
 class SkeletonTests(Analysis):

@@ -49,6 +49,10 @@ def study(tmp_path_factory):
         people.write("sub-gone\t70\tF\tcontrol\t01\n")
     markers = root / "out/sub-0002/ses-1/sub-0002_ses-1_markers.tsv"
     pd.read_csv(markers, sep="\t").assign(node_strength_fa=0.9).to_csv(markers, sep="\t", index=False)
+    for number, path in enumerate(sorted((root / "out").rglob("*fa_desc-skeleton*"))):
+        image = nib.load(path)
+        image.get_fdata()[tuple(np.argwhere(truth.skeleton)[number::60].T)] = 0  # each loses its own voxels
+        nib.Nifti1Image(image.get_fdata(), image.affine).to_filename(path)
     np.savetxt(root / "reference.csv", to_matrix(truth.edges), "%d", ",")
     options = ["--model", "psmd ~ group + age + site", "--reference-edges", root / "reference.csv"]
     assert group(root, *options, "--lesion-by", "group") == 0

@@ -13,8 +13,8 @@ from smallvessel.interfaces.group.networks import EdgeStatistics, GatherNetworks
 from smallvessel.interfaces.group.publish import PublishGroup
 from smallvessel.interfaces.group.skeleton import SkeletonTests
 
-# Three copies of 130,000 voxels in single precision.
-_MAPS_GB_A_SESSION = 0.0015
+# Three copies of the skeleton in single precision, with room for a user's larger one.
+_MAPS_GB_A_SESSION = 0.002
 
 
 def init_group_wf(cohort: Path, output_dir: Path, settings: GroupSettings, sessions: int = 0) -> Workflow:

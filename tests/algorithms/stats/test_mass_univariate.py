@@ -86,6 +86,14 @@ def test_t_maps_and_edges_with_gaps_equal_statsmodels():
     assert np.isnan(edges["p"][0, 3]), "one patient is no group"
 
 
+def test_a_gap_is_no_evidence():
+    values = np.random.default_rng(4).normal(size=PEOPLE) + 0.5 * AGE
+    fitted = np.polyval(np.polyfit(AGE[:-1], values[:-1], 1), AGE[-1])
+    both = np.column_stack([np.append(values[:-1], last) for last in (np.nan, fitted)])
+    with_gap, predicted = permutation_test(PLAN, 1, both, PermutationSettings(20)).t
+    assert with_gap == pytest.approx(predicted, rel=1e-4)
+
+
 def test_nobody_counts_twice():
     between = map_design(VISITS, parse_formula("~ group + age").terms)
     assert between.design.rows.tolist() == list(range(0, 2 * PEOPLE, 2))
