@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := algorithms bids_examples interfaces pipelines reports resources workflows
+DEMO := $(BIN)/smallvessel demo/bids demo/out
 
 .PHONY: demo test lint typecheck
 
@@ -13,6 +14,13 @@ $(VENV)/.product: pyproject.toml
 $(VENV)/.tests: $(VENV)/.product
 	$(BIN)/python -m pip install --quiet torch==2.13.0 --editable '.[test,train]'
 	touch $@
+
+# Every pipeline and level, on a simulated study. --sloppy makes it quick; leave it out for real work.
+demo: $(VENV)/.product
+	test -f demo/bids/participants.tsv || $(BIN)/smallvessel-tools example demo/bids
+	$(DEMO) harmonize --sloppy --site-column site --reference-site A --controls 'group == control'
+	$(DEMO) participant --sloppy --harmonization demo/out/harmonization
+	$(DEMO) group --sloppy --model '. ~ group + age'
 
 test: $(VENV)/.tests
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup

@@ -58,8 +58,8 @@ def make_person(seed: int, age: float, wmh_ml: float) -> Person:
     )
     points = transform_points(pose, coarse.points()) + 1.5 * _smooth_noise(rng, coarse, 14, channels=3)
     offsets = points - _VENTRICLES_CENTRE
-    nearness = np.exp(-np.square(offsets / np.array([26, 45, 22], np.float32)).sum(-1, keepdims=True))
-    warp = Warp.from_points(points - offsets * nearness * np.clip((age - 45) / 100, 0, 0.45), coarse)
+    nearness = np.exp(-np.square(offsets / np.array([34, 60, 30], np.float32)).sum(-1, keepdims=True))
+    warp = Warp.from_points(points - offsets * nearness * np.clip((age - 45) / 90, 0, 0.45), coarse)
 
     matter = sample(template, warp.source_points(template.grid))
     risk = matter[..., 3] * (3 + _smooth_noise(rng, template.grid, 3)[..., 0])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from smallvessel.reports import anatomy, diffusion, wmh
+from smallvessel.reports import anatomy, diffusion, harmonization_session, wmh
 from smallvessel.reports.page import Published, Section, Table
 from smallvessel.resources.marker_definitions import describe, in_defined_order
 
@@ -33,8 +33,6 @@ def session_sections(
     )
     sections = [summary, *wmh.sections(plain), *anatomy.sections(plain), *diffusion.sections(plain)]
     if harmonized:
-        from smallvessel.reports import harmonization_session
-
         sections += harmonization_session.sections(harmonized)
     return [*sections, _markers(plain, harmonized), Section("Methods", [" ".join(methods)])]
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from smallvessel.interfaces.cnn_model import load_model, model_folder
+from smallvessel.interfaces.cnn_model import check_model
 from smallvessel.interfaces.diffusion.template import check_user_files
 from smallvessel.interfaces.images import open_image
 from smallvessel.interfaces.publish import Publish
 from smallvessel.interfaces.records import SessionFolder
 from smallvessel.interfaces.summary import Summarize
-from smallvessel.workflows import wmh
+from smallvessel.workflows import harmonization, wmh
 from smallvessel.workflows.anatomy import init_anatomy_wf
 from smallvessel.workflows.diffusion import session as diffusion
 from smallvessel.workflows.inputs import Session
@@ -23,7 +23,7 @@ _ANATOMY_FOR_DIFFUSION = ("brain_mask", "to_template", "from_template")
 def check_settings(settings: ParticipantSettings) -> None:
     """Refuse a model, atlas or skeleton that cannot be used."""
     if settings.wmh.model:
-        load_model(model_folder(settings.wmh.model))
+        check_model(settings.wmh.model)
     if "diffusion" in settings.pipelines:
         check_user_files(settings.diffusion)
 
@@ -61,8 +61,6 @@ def init_session_wf(
         if lesions:
             _link(workflow, lesions, dwi, ["wmh_mask"])
         if site:
-            from smallvessel.workflows import harmonization
-
             harmonized = harmonization.init_harmonized_wf(
                 session, output_dir, settings.diffusion, site, **shared
             )

@@ -8,7 +8,7 @@ from smallvessel.algorithms.image.ants_bridge import to_ants
 from smallvessel.algorithms.image.resample import downsample, resample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
-_GRID_MM = 4.0
+_GRID_MM = 5.0
 
 
 def correct_bias(image: Volume, tissue: NDArray, levels: int = 3) -> Volume:
@@ -26,7 +26,7 @@ def correct_bias(image: Volume, tissue: NDArray, levels: int = 3) -> Volume:
         to_ants(coarse),
         to_ants(weight.with_data(weight.data > 0.6 * weight.data.max())),
         shrink_factor=1,
-        convergence={"iters": [20] * levels, "tol": 1e-4},
+        convergence={"iters": [15] * levels, "tol": 1e-4},
         spline_param=[1, 1, 1],
         return_bias_field=True,
     )

@@ -109,9 +109,10 @@ def _classify(image: Volume, contrast: Contrast, priors: NDArray, icv: NDArray) 
         shares = joint(slice(None, None, step))
         shares /= shares.sum(0)
     tissues = np.zeros(icv.shape, np.uint8)
-    found = joint(slice(None)).argmax(0)
-    # CSF is the broadest class, and would take the brightest voxels too.
-    tissues[icv] = 1 + np.where((found == 0) & (values > means[1:].min()), 1 + soft[1:].argmax(0), found)
+    # CSF's Gaussian is broad with partial volume and would eat into the brain, so its edge is set halfway.
+    fluid = np.quantile(few, 0.25, weights=weights[0], method="inverted_cdf")
+    is_fluid = (values < (fluid + means[1, 0]) / 2) & (soft[2] < 0.9)
+    tissues[icv] = np.where(is_fluid, Tissue.CSF, Tissue.GREY_MATTER + joint(slice(None))[1:].argmax(0))
     if contrast == "FLAIR":  # what is bright, deep in the template's white matter, is lesion and not cortex
         tissues[(tissues == Tissue.GREY_MATTER) & (priors[..., 2] > 0.5)] = Tissue.WHITE_MATTER
     return tissues

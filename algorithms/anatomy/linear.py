@@ -21,22 +21,24 @@ _BRIGHTEST = 1.5  # times typical tissue; fat would otherwise outweigh the brain
 class PoseSearch:
     """Finds the similarity, from fixed to moving points, that best correlates two normalised scans.
 
-    A lattice of shifts and tilts is tried on blurred images, and the best few are refined.
+    A lattice of shifts and tilts is tried on blurred images, and the best few are refined. `scanned`
+    is the part of the moving scan that counts.
     """
 
-    def __init__(self, fixed: Volume, region: Volume, moving: Volume) -> None:
+    def __init__(self, fixed: Volume, region: Volume, moving: Volume, scanned: Volume | None = None) -> None:
         coarse = [downsample(scan.with_data(scan.data.clip(0, _BRIGHTEST)), 4) for scan in (fixed, moving)]
         self._start, self._end = map(vault_centre, coarse)
         target, source = (smooth(volume, 3) for volume in coarse)
         points = target.grid.points()[resample(region, target.grid, 0).data > 0]
         self._points = np.random.default_rng(0).permutation(points)[:_SEARCH_POINTS]
         self._goal = sample(target, self._points)
-        self._source = source.with_data(np.stack([source.data, np.ones(source.shape, np.float32)], -1))
+        seen = resample(scanned, source.grid, extend=True).data if scanned else np.ones_like(source.data)
+        self._source = source.with_data(np.stack([source.data, seen], -1))
 
     def score(self, pose: NDArray) -> float:
         """The correlation inside the region, lessened where the scans overlap little."""
         found, seen = sample(self._source, transform_points(pose, self._points)).T
-        seen = seen > 0
+        seen = seen > 0.5
         if seen.mean() < 0.2:
             return -1.0
         first, second = self._goal[seen] - self._goal[seen].mean(), found[seen] - found[seen].mean()
@@ -89,13 +91,22 @@ def search_pose(fixed: Volume, region: Volume, moving: Volume, scales: tuple[flo
 
 
 def refine_linear(
-    fixed: Volume, region: Volume, moving: Volume, initial: NDArray, stage: Stage, scratch: Path, seed: int
+    fixed: Volume,
+    region: Volume,
+    moving: Volume,
+    initial: NDArray,
+    stage: Stage,
+    scratch: Path,
+    seed: int,
+    scanned: Volume | None = None,
 ) -> NDArray:
     """Improve `initial` by mutual information inside `region` of the fixed image, on a 2 mm grid."""
     target = downsample(fixed.cropped(bounding_box(region.data, 4 / region.spacing)), 2)
     source = downsample(moving.with_data(moving.data.clip(0, 2 * _BRIGHTEST)), 2)
     mask = resample(region, target.grid, 0)
-    return register(target, source, scratch, [stage], initial=initial, fixed_mask=mask, seed=seed).affine
+    return register(
+        target, source, scratch, [stage], initial=initial, fixed_mask=mask, moving_mask=scanned, seed=seed
+    ).affine
 
 
 def align_scans(flair: Volume, icv: Volume, t1w: Volume, scratch: Path, seed: int = 0) -> NDArray:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from smallvessel.algorithms.anatomy.coverage import scanned_region
 from smallvessel.algorithms.anatomy.extraction import HEAD_SCALES
 from smallvessel.algorithms.anatomy.linear import PoseSearch, refine_linear
 from smallvessel.algorithms.anatomy.settings import RegistrationSettings
@@ -14,10 +15,10 @@ from smallvessel.algorithms.anatomy.template import Contrast, Template
 from smallvessel.algorithms.cnn.regions import ALL_WHITE_MATTER, Region
 from smallvessel.algorithms.image.ants_bridge import Stage
 from smallvessel.algorithms.image.deformable import deform
-from smallvessel.algorithms.image.morphology import dilate, erode
+from smallvessel.algorithms.image.morphology import dilate
 from smallvessel.algorithms.image.resample import downsample, regrid, resample, sample
 from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
-from smallvessel.algorithms.image.warp import Registration, Warp
+from smallvessel.algorithms.image.warp import Warp
 
 _BRIGHTEST_TISSUE = 1.25  # times the typical; capping there all but fills a FLAIR's lesions
 
@@ -48,11 +49,11 @@ def normalize(
     fixed = downsample(template.image(contrast, skull=False).cropped(box), 2)
     inside = resample(template.icv, fixed.grid).data > 0.5
     region = fixed.with_data(dilate(inside, 6, fixed.spacing))
-    search = PoseSearch(fixed, region, moving)
+    scanned = scanned_region(icv)
+    search = PoseSearch(fixed, region, moving, scanned)
     pose = search.upright(HEAD_SCALES)
     stage = Stage("Affine", (2,), (60,), "GC", sampling=0.5, step=0.1)
-    affine = refine_linear(fixed, region, moving, pose, stage, scratch, seed)
-    scanned = _scanned(icv, fixed.with_data(inside), affine)
+    affine = refine_linear(fixed, region, moving, pose, stage, scratch, seed, scanned)
     channels = [fixed, moving]
     if regions is not None:
         theirs = downsample(template.lateral_ventricles.cropped(box), 2).data
@@ -81,16 +82,6 @@ def _brain_without_lesions(image: Volume, icv: Volume, regions: Volume | None) -
         if (white := np.isin(labels, ALL_WHITE_MATTER) & (labels != Region.LESION)).any():
             data[labels == Region.LESION] = np.median(data[white])
     return image.with_data(data)
-
-
-def _scanned(icv: Volume, template_icv: Volume, affine: NDArray) -> Volume:
-    """The field of view, less any part of the brain that was cut off and then padded with zeros."""
-    grid = regrid(icv.grid, np.where(icv.spacing > 2, icv.spacing, 2))
-    expected = Registration(affine).to_moving(regrid(grid, 8)).pull(template_icv, grid).data > 0.5
-    found = resample(icv, grid).data > 0.5
-    # An ill-fitting outline leaves thin gaps; a cut leaves a thick one.
-    cut = erode(expected & ~found, 4, grid.spacing)
-    return Volume(~(dilate(cut, 14, grid.spacing) & ~found), grid.affine)
 
 
 def _is_overturned(search: PoseSearch, pose: NDArray) -> bool:

@@ -1,0 +1,147 @@
+"""Anatomy on a simulated person, whose true shape and tissues are known."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from smallvessel.algorithms.anatomy.bias import correct_bias
+from smallvessel.algorithms.anatomy.extraction import icv_from_template, is_stripped
+from smallvessel.algorithms.anatomy.foreground import normalise
+from smallvessel.algorithms.anatomy.labelling import label_anatomy
+from smallvessel.algorithms.anatomy.labels import Structure
+from smallvessel.algorithms.anatomy.linear import align_scans
+from smallvessel.algorithms.anatomy.normalization import normalize
+from smallvessel.algorithms.anatomy.quality import anatomy_flags, anatomy_volumes, flair_contrast
+from smallvessel.algorithms.anatomy.settings import SLOPPY_REGISTRATION
+from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.image.resample import resample
+from smallvessel.algorithms.image.volume import Volume, transform_points
+from smallvessel.algorithms.wmh.scores import dice
+from smallvessel.bids_examples.person import make_person
+from smallvessel.bids_examples.structural import scan_structure
+from smallvessel.interfaces.template import load_template
+
+pytestmark = pytest.mark.xdist_group("anatomy")
+
+
+@pytest.fixture(scope="module")
+def template():
+    return load_template()
+
+
+@pytest.fixture(scope="module")
+def person():
+    return make_person(1, age=85, wmh_ml=40)
+
+
+def scan_of(person, contrast):
+    scan = scan_structure(person, contrast, (2, 2, 3), seed=0)
+    return normalise(scan.with_data(scan.data.astype(np.float32)))
+
+
+@pytest.fixture(scope="module")
+def flair(person):
+    return scan_of(person, "FLAIR")
+
+
+@pytest.fixture(scope="module")
+def matter(person, flair):
+    return resample(person.matter, flair.grid).data
+
+
+@pytest.fixture(scope="module")
+def icv(flair, matter):
+    return flair.with_data(matter[..., :4].sum(-1) > 0.5)
+
+
+@pytest.fixture(scope="module")
+def registered(flair, icv, template, tmp_path_factory):
+    return normalize(flair, "FLAIR", icv, template, SLOPPY_REGISTRATION, tmp_path_factory.mktemp("ants"))
+
+
+@pytest.fixture(scope="module")
+def labels(flair, icv, template, registered):
+    return label_anatomy(flair, "FLAIR", icv, template, registered.from_template)
+
+
+def far_and_tilted():
+    move = np.eye(4)
+    move[:3, :3], move[:3, 3] = Rotation.from_rotvec([22, 4, -9], degrees=True).as_matrix(), (310, -150, 90)
+    return move
+
+
+def test_the_skull_is_found_however_the_head_lies(person, icv, template, tmp_path):
+    t1w = scan_of(person, "T1w")
+    found = icv_from_template(Volume(t1w.data, far_and_tilted() @ t1w.affine), "T1w", template, tmp_path, 0)
+    assert dice(found.data, icv.data) > 0.96
+
+
+def test_a_stripped_scan_is_told_from_a_head_on_a_blank_background(flair, matter, icv):
+    assert is_stripped(flair.with_data(flair.data * icv.data))
+    assert not is_stripped(flair.with_data(flair.data * (flair.data > 0.15)))
+
+
+def test_a_t1w_with_a_rewritten_header_is_aligned(person, flair, icv, tmp_path):
+    t1w, move = scan_of(person, "T1w"), far_and_tilted()
+    pose = align_scans(flair, icv, Volume(t1w.data, move @ t1w.affine), tmp_path)
+    points = flair.grid.points()[icv.data]
+    assert np.linalg.norm(transform_points(pose, points) - transform_points(move, points), axis=1).max() < 1
+
+
+def test_n4_removes_a_known_bias(flair, matter):
+    biased = flair.with_data(flair.data * np.exp(0.004 * flair.grid.points()[..., 1]))
+    corrected = correct_bias(biased, matter[..., 1:3].sum(-1) > 0.9).data
+    white = matter[..., 2] > 0.98
+    assert corrected[white].std() / corrected[white].mean() < 0.06 < biased.data[white].std() / 2
+
+
+def test_registration_recovers_the_true_warp(person, flair, matter, registered):
+    points = flair.grid.points()[matter[..., 1:4].sum(-1) > 0.5]
+    error = registered.from_template.map_points(points) - person.template_points.map_points(points)
+    assert np.median(np.linalg.norm(error, axis=1)) < 2  # half a voxel of these coarse settings
+    assert registered.correlation > 0.85
+    assert registered.coverage > 0.98
+    assert not registered.overturned
+
+
+def test_enlarged_ventricles_are_the_subjects_own(person, flair, template, labels):
+    truth = person.template_points.pull(template.lateral_ventricles, flair.grid).data > 0.5
+    assert truth.sum() * flair.voxel_ml > 1.3 * template.lateral_ventricles.data.sum() / 1000
+    assert dice(labels.structures == Structure.LATERAL_VENTRICLES, truth) > 0.8
+
+
+def test_volumes_are_true_and_raise_no_flag(flair, matter, labels, registered):
+    markers = anatomy_volumes(flair.with_data(labels.tissues), labels.structures, registered.coverage)
+    assert markers["brain_volume_ml"] == pytest.approx(matter[..., 1:4].sum() * flair.voxel_ml, rel=0.06)
+    markers |= flair_contrast(flair.data, labels.priors, labels.structures, flair.spacing)
+    assert anatomy_flags(markers | {"registration_correlation": registered.correlation}, False) == {}
+
+
+@pytest.mark.parametrize("brightness", [(0.2, 0.68, 1.0, 0.7), (2.6, 1.35, 1.0, 1.8)], ids=["T1w", "T2w"])
+def test_another_contrast_is_flagged(flair, matter, labels, brightness):
+    markers = flair_contrast(matter[..., :4] @ brightness, labels.priors, labels.structures, flair.spacing)
+    assert set(anatomy_flags(markers | {"registration_correlation": 0.9}, False)) == {"not_flair"}
+
+
+def test_swapped_axes_are_flagged(flair, icv, template, tmp_path):
+    affine = np.diag([*flair.spacing[::-1], 1])
+    swapped, mask = (Volume(volume.data.T.copy(), affine) for volume in (flair, icv))
+    assert normalize(swapped, "FLAIR", mask, template, SLOPPY_REGISTRATION, tmp_path).overturned
+
+
+@pytest.mark.parametrize("padded", [False, True])
+def test_a_missing_top_lowers_the_coverage(flair, icv, template, tmp_path, padded):
+    keep = np.arange(icv.shape[2]) < np.flatnonzero(icv.data.any((0, 1)))[-1] - 10
+    scan, mask = (v.with_data(v.data * keep if padded else v.data[..., keep]) for v in (flair, icv))
+    found = normalize(scan, "FLAIR", mask, template, SLOPPY_REGISTRATION, tmp_path)
+    assert found.coverage == pytest.approx(mask.data.sum() / icv.data.sum(), abs=0.04)
+
+
+def test_scale_and_offset_do_not_matter_but_blank_scans_are_refused(flair):
+    np.testing.assert_allclose(normalise(flair.with_data(100 * flair.data)).data, flair.data, atol=1e-3)
+    assert (
+        np.corrcoef(normalise(flair.with_data(flair.data - 0.4)).data.ravel(), flair.data.ravel())[0, 1]
+        > 0.99
+    )
+    with pytest.raises(InputError, match="every voxel is 0"):
+        normalise(flair.with_data(0 * flair.data))
