@@ -103,6 +103,13 @@ def max_minutes(partition: str | None) -> int | None:
     return min(limits, default=None)
 
 
+def placement(folder: Path, output: str) -> list[str]:
+    """Arguments for a job that starts in `folder` and writes there to `output`, a pattern of SLURM's."""
+    if "\\" in str(folder):
+        raise SlurmError("SLURM cannot write to a path with a backslash", "Choose another folder", folder)
+    return [f"--chdir={folder}", f"--output={str(folder).replace('%', '%%')}/{output}"]
+
+
 def sets_memory(arguments: Sequence[str]) -> bool:
     """sbatch refuses --mem beside --mem-per-cpu, so ours must give way."""
     return any(re.match(r"--mem(-per-[cg]pu)?(=|$)", word) for word in arguments)

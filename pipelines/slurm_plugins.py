@@ -61,8 +61,8 @@ class NodeJobs:
         savepkl(str(saved), node)
         command = shlex.join([sys.executable, "-P", "-m", worker.__name__, str(saved)])
         script = write_text(saved.with_suffix(".sh"), f"{self.template.rstrip()}\nexec {command}\n")
-        own = [f"--job-name={node.fullname}", f"--chdir={self._folder}", f"--output={saved.stem}.out"]
-        own.append(f"--cpus-per-task={node.n_procs}")
+        own = slurm.placement(self._folder, f"{saved.stem}.out")
+        own += [f"--job-name={node.fullname}", f"--cpus-per-task={node.n_procs}"]
         if not slurm.sets_memory(self.arguments):
             own.append(f"--mem={math.ceil(1024 * (node.mem_gb + INTERPRETER_GB))}M")
         if after:

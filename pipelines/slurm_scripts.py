@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.slurm_commands import sets_memory
+from smallvessel.pipelines.slurm_commands import placement, sets_memory
 from smallvessel.pipelines.slurm_records import EXIT_LINE
 from smallvessel.pipelines.slurm_sizing import Size
 
@@ -56,7 +56,7 @@ def sbatch_arguments(
     script: Script, folder: Path, after: Sequence[str], args: argparse.Namespace
 ) -> list[str]:
     """Paths and names go on the command line, where they need no quoting of SLURM's."""
-    own = [f"--chdir={folder}", f"--output={'%A_%a' if script.is_array else '%j'}.out"]
+    own = placement(folder, "%A_%a.out" if script.is_array else "%j.out")
     for name, value in (("partition", args.slurm_partition), ("account", args.slurm_account)):
         own += [f"--{name}={value}"] if value else []
     # After any ending: a level that follows says whom it had to leave out.
