@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from smallvessel.algorithms.anatomy.alignment import align_scans
 from smallvessel.algorithms.anatomy.bias import correct_bias
 from smallvessel.algorithms.anatomy.extraction import icv_from_regions, icv_from_template, is_stripped
 from smallvessel.algorithms.anatomy.foreground import head_tissue, normalise
-from smallvessel.algorithms.anatomy.linear import align_scans
+from smallvessel.algorithms.anatomy.quality import alignment_flags
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.errors import InputError, blaming
 from smallvessel.algorithms.image.ants_bridge import write_affine
@@ -79,11 +80,11 @@ class AlignT1w(Step):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, t1w = load_scan(self.inputs.flair), load_scan(self.inputs.t1w)
-        with blaming(self.inputs.t1w):
-            pose = align_scans(flair, load_mask(self.inputs.icv_mask), t1w, folder, self.inputs.seed)
+        pose, correlation = align_scans(flair, load_mask(self.inputs.icv_mask), t1w, self.inputs.seed)
         write_affine(pose, str(folder / "rigid.txt"))
+        markers = {"t1w_alignment_correlation": correlation}
         findings = Findings(
-            methods=["The T1w was aligned rigidly to the FLAIR by mutual information (ANTs)."]
+            markers, alignment_flags(correlation), methods=["The T1w was aligned rigidly to the FLAIR."]
         )
         return {
             "t1w": save_volume(Volume(t1w.data, np.linalg.inv(pose) @ t1w.affine), folder / "t1w.nii"),

@@ -14,7 +14,7 @@ from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.ants_bridge import Stage
 from smallvessel.algorithms.image.deformable import deform
-from smallvessel.algorithms.image.morphology import close, dilate, largest_component
+from smallvessel.algorithms.image.morphology import close, dilate, erode, largest_component
 from smallvessel.algorithms.image.resample import downsample, regrid, resample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
@@ -35,9 +35,10 @@ def is_stripped(image: Volume) -> bool:
 
 
 def icv_from_regions(regions: Volume) -> Volume:
-    return _checked(
-        regions.with_data(close(largest_component(regions.data > Region.OUTSIDE), 3, regions.spacing))
-    )
+    """All that the network labelled, less thin strands into the sinuses, orbits and scalp."""
+    labelled, spacing = regions.data > Region.OUTSIDE, regions.spacing
+    body = dilate(largest_component(erode(labelled, 3, spacing)), 5, spacing)
+    return _checked(regions.with_data(close(labelled & body, 3, spacing)))
 
 
 def icv_from_template(

@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import optimize
 from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.anatomy.foreground import vault_centre
 from smallvessel.algorithms.image.ants_bridge import Stage, register
-from smallvessel.algorithms.image.morphology import dilate
 from smallvessel.algorithms.image.resample import downsample, resample, sample, smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
 
@@ -107,28 +106,3 @@ def refine_linear(
     return register(
         target, source, scratch, [stage], initial=initial, fixed_mask=mask, moving_mask=scanned, seed=seed
     ).affine
-
-
-def align_scans(flair: Volume, icv: Volume, t1w: Volume, scratch: Path, seed: int = 0) -> NDArray:
-    """The rigid map from a FLAIR's points to those of a T1w of the same head. Both are normalised.
-
-    The headers usually give a good start, but not if the head was repositioned or a header was rewritten.
-    """
-    region = downsample(icv, 2)
-    region = region.with_data(dilate(region.data > 0.5, 4, region.spacing))
-    target = downsample(flair, 2)
-    inside = region.data & (target.data > 0)  # a stripped FLAIR's zeros say nothing
-    points, source = target.grid.points()[inside], downsample(t1w, 2)
-
-    def information(pose: NDArray) -> float:
-        other = sample(source, transform_points(pose, points))
-        joint = np.histogram2d(target.data[inside].clip(0, 2), other.clip(0, 2), 32, [(0, 2), (0, 2)])[0]
-        joint /= joint.sum()
-        return float(special.rel_entr(joint, np.outer(joint.sum(1), joint.sum(0))).sum())
-
-    starts = [np.eye(4), PoseSearch(flair, region, t1w).upright((1.0,))]
-    start = max(starts, key=information)
-    stage = Stage("Rigid", (2, 1), (50, 20), sampling=0.15, step=0.1)
-    refined = refine_linear(flair, region.with_data(inside), t1w, start, stage, scratch, seed)
-    # The headers stand unless they are clearly beaten: a needless move blurs an aligned pair.
-    return refined if information(refined) > 1.01 * information(starts[0]) else starts[0]

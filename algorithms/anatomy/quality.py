@@ -7,6 +7,7 @@ from smallvessel.algorithms.anatomy.labels import VENTRICLES, Structure, Tissue
 from smallvessel.algorithms.image.volume import Volume
 
 LOWEST_CORRELATION = 0.75
+LOWEST_ALIGNMENT = 0.3
 LOWEST_COVERAGE = 0.9
 PLAUSIBLE_ICV_ML = (850, 2300)
 HIGHEST_FLUID_RATIO = 0.9
@@ -93,3 +94,8 @@ def anatomy_flags(markers: dict[str, float], overturned: bool) -> dict[str, str]
         ),
     }
     return {code: reason for code, (raised, reason) in checks.items() if raised}
+
+
+def alignment_flags(correlation: float) -> dict[str, str]:
+    reason = f"The aligned T1w correlates with the FLAIR at only {correlation:.2f}. Is it the same person's?"
+    return {} if correlation >= LOWEST_ALIGNMENT else {"poor_t1w_alignment": reason}

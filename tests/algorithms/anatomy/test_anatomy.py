@@ -4,14 +4,19 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from smallvessel.algorithms.anatomy.alignment import align_scans
 from smallvessel.algorithms.anatomy.bias import correct_bias
 from smallvessel.algorithms.anatomy.extraction import icv_from_template, is_stripped
 from smallvessel.algorithms.anatomy.foreground import normalise
 from smallvessel.algorithms.anatomy.labelling import label_anatomy
 from smallvessel.algorithms.anatomy.labels import Structure
-from smallvessel.algorithms.anatomy.linear import align_scans
 from smallvessel.algorithms.anatomy.normalization import normalize
-from smallvessel.algorithms.anatomy.quality import anatomy_flags, anatomy_volumes, flair_contrast
+from smallvessel.algorithms.anatomy.quality import (
+    alignment_flags,
+    anatomy_flags,
+    anatomy_volumes,
+    flair_contrast,
+)
 from smallvessel.algorithms.anatomy.settings import SLOPPY_REGISTRATION
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.resample import resample
@@ -81,9 +86,10 @@ def test_a_stripped_scan_is_told_from_a_head_on_a_blank_background(flair, matter
     assert not is_stripped(flair.with_data(flair.data * (flair.data > 0.15)))
 
 
-def test_a_t1w_with_a_rewritten_header_is_aligned(person, flair, icv, tmp_path):
+def test_a_t1w_with_a_rewritten_header_is_aligned(person, flair, icv):
     t1w, move = scan_of(person, "T1w"), far_and_tilted()
-    pose = align_scans(flair, icv, Volume(t1w.data, move @ t1w.affine), tmp_path)
+    pose, correlation = align_scans(flair, icv, Volume(t1w.data, move @ t1w.affine))
+    assert not alignment_flags(correlation)
     points = flair.grid.points()[icv.data]
     assert np.linalg.norm(transform_points(pose, points) - transform_points(move, points), axis=1).max() < 1
 
