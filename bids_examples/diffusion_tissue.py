@@ -23,7 +23,7 @@ from smallvessel.resources.template import template_array
 # Template points on the left. A commissure carries on in its mirror image; any other bundle has a twin.
 _COMMISSURES = {
     "Frontal_Sup": [(21, 60, 12), (19, 48, 9), (14, 34, 7)],
-    "Supp_Motor_Area": [(9, 0, 62), (14, -1, 48), (13, -2, 34)],
+    "Supp_Motor_Area": [(7, 1, 65), (13, -1, 49), (13, -2, 34)],
     "Occipital_Sup": [(20, -86, 26), (23, -68, 24), (17, -49, 21)],
 }
 _MIDLINE = {"Frontal_Sup": (0, 25, 6), "Supp_Motor_Area": (0, -2, 26), "Occipital_Sup": (0, -38, 16)}
@@ -31,10 +31,10 @@ _ASSOCIATIONS = {
     ("Frontal_Inf_Tri", "Angular"): [(46, 28, 18), (34, 8, 26), (35, -22, 30), (38, -46, 31), (47, -62, 37)],
     ("Temporal_Mid", "Occipital_Mid"): [(57, -8, -16), (46, -24, -7), (41, -52, 1), (37, -84, 12)],
 }
-BUNDLE_RADIUS_MM = 5.5
+BUNDLE_RADIUS_MM = 7.5
 BUNDLE_FA = 0.7
 # The b0 signal and the mean diffusivity (mm²/s) of each tissue.
-WHITE, GREY, FLUID, LESION = (1.0, 0.72e-3), (1.35, 0.85e-3), (3.2, 3.0e-3), (1.7, 1.25e-3)
+WHITE, GREY, FLUID, LESION = (1.0, 0.72e-3), (1.25, 1.1e-3), (3.2, 3.0e-3), (1.7, 1.25e-3)
 
 
 def _bundles() -> dict[tuple[str, str], NDArray]:
@@ -132,7 +132,7 @@ def _nearest_bundle(points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         lengths = np.concatenate([[0], np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()])
         splines.append(CubicSpline(lengths / lengths[-1], path, bc_type="natural"))
     distance, nearest = KDTree(np.concatenate([s(along) for s in splines])).query(
-        points, distance_upper_bound=12
+        points, distance_upper_bound=14
     )
     tangents = np.concatenate([*(spline(along, 1) for spline in splines), np.zeros((1, 3))])
     return distance, tangents[nearest], np.isin(nearest % len(along), (0, len(along) - 1))

@@ -72,16 +72,17 @@ def deconvolve(
     """The FOD's coefficients for each row of one shell's signal.
 
     Least squares with a penalty on negative amplitudes, repeated until the set of negative
-    directions stays the same. Orders that the directions do not determine come from the
-    penalty alone (super-resolution).
+    directions stays the same. With more coefficients than directions, the penalty settles the rest
+    (super-resolution). MRtrix3 then leaves the higher orders out of the signal's model; keeping them
+    in makes the connectomes of 12-direction scans more repeatable.
     """
     order = harmonics.orders(lmax)
-    measured = order <= harmonics.supported_order(count_directions(directions))
     convolution = response[order // 2] / response[0] * np.sqrt(4 * np.pi / (2 * order + 1))
-    forward = harmonics.basis(directions, lmax) * convolution * measured
+    forward = harmonics.basis(directions, lmax) * convolution
     normal = forward.T @ forward
     normal += RIDGE_WEIGHT * normal[0, 0] * np.eye(len(order))
-    first_guess = np.linalg.pinv(forward * (order <= 4), rcond=1e-6)
+    smooth_orders = order <= min(4, harmonics.supported_order(count_directions(directions)))
+    first_guess = np.linalg.pinv(forward * smooth_orders, rcond=1e-6)
     constraint = harmonics.basis(harmonics.hemisphere(CONSTRAINT_DIRECTIONS), lmax)
     constraint *= NEGATIVITY_WEIGHT / CONSTRAINT_DIRECTIONS
     rows, columns = np.tril_indices(len(order))

@@ -11,7 +11,7 @@ from smallvessel.algorithms.diffusion.tensor import TensorMaps
 from smallvessel.algorithms.image.volume import transform_points
 
 STEP_MM = 6.0
-# How much lower another reading's disorder must be before we doubt the file. A real error gives about 0.75.
+# How much lower another reading's disorder must be before we doubt the file. A real error gives about 0.6.
 MARGIN = 0.9
 
 
@@ -32,7 +32,7 @@ def suspected_axis_error(maps: TensorMaps, mask: NDArray[np.bool_], axes: NDArra
     deep = ndimage.binary_erosion(mask, iterations=2)
     if deep.sum() < 2000:
         return None
-    voxels = np.argwhere(deep & (maps.fa.data > np.percentile(maps.fa.data[deep], 75)))
+    voxels = np.argwhere(deep & (maps.fa.data > np.percentile(maps.fa.data[deep], 95)))
     voxels = voxels[:: max(1, len(voxels) // 8000)]
     fibres = maps.direction.data[tuple(voxels.T)].astype(float)
     points = transform_points(maps.fa.affine, voxels.astype(float))

@@ -30,6 +30,8 @@ FEWEST_FOR_PREDICTION = 6
 COARSE_SIGMA_MM = 4.0
 FINE_SIGMA_MM = 1.6
 INTERIOR_MM = 8.0
+MOST_ROUNDS = 7
+SETTLED_MM = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +49,7 @@ class Motion:
     """How many slices through the brain the weighted volumes have in all."""
 
 
-def correct_motion(
-    series: Series, *, replace_slices: bool = True, sloppy: bool = False, threads: int = 1
-) -> Motion:
+def correct_motion(series: Series, *, sloppy: bool = False, threads: int = 1) -> Motion:
     """Estimate a rigid motion for each volume, and a linear eddy field for each weighted one."""
     mask = series.dwi.with_data(brain_mask(series.mean_b0(), series.mean_weighted()))
     around = mask.with_data(dilate(mask.data, 6.0, mask.spacing))
@@ -63,12 +63,10 @@ def correct_motion(
     for indices in [b0s, *large]:
         fit.to_typical(indices)
         fit.to_predictions(indices, rounds=1)
-    dropouts = np.zeros((len(series.gradients), series.dwi.shape[series.slice_axis]), bool)
-    if replace_slices:
-        dropouts = find_dropouts(fit.result(), mask)
-        fit.series = replace_dropouts(fit.result(), dropouts)
+    dropouts = find_dropouts(fit.result(), mask)
+    fit.series = replace_dropouts(fit.result(), dropouts)
     for indices in [b0s, *large]:
-        fit.to_predictions(indices, rounds=1 if sloppy else 2)
+        fit.to_predictions(indices, rounds=MOST_ROUNDS)
     fit.move(b0s, np.linalg.inv(model.matrix(fit.parameters[b0s[0], :6])))
     b0 = fit.result().mean_b0()
     for indices in large:
@@ -129,7 +127,10 @@ class _Fit:
             variance = values.var(axis=0)
             weights = (within.mean(axis=0) > 0.8) / (1 + variance / (2 * np.median(variance) + 1e-20))
             targets = blend.astype(np.float32) @ values
+            before = self.parameters[indices]
             self._register(indices, images, self.points, targets, weights, size, iterations=5)
+            if np.abs(self.parameters[indices] - before).max() < SETTLED_MM:
+                break
 
     def remove_common_strain(self, indices: NDArray) -> None:
         """Eddy currents change sign with the gradient, so a strain that all volumes share is false."""

@@ -88,6 +88,23 @@ class Series:
         return self.mean(contrast_volumes(self.gradients))
 
 
+def join_runs(parts: list[NDArray], tables: list[Gradients]) -> NDArray:
+    """Runs on one grid as one array, with the gain that their b0s show evened out.
+
+    Else a run with a lower gain would pass for signal dropout. A run with no b0 keeps the last one's scale.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    scaled, first_level, scale = [], None, 1.0
+    for part, table in zip(parts, tables, strict=True):
+        if table.is_b0.any():
+            level = float(part[..., table.is_b0].mean())
+            first_level = first_level or level
+            scale = first_level / level
+        scaled.append(part * np.float32(scale))
+    return np.concatenate(scaled, axis=3)
+
+
 def contrast_volumes(gradients: Gradients) -> NDArray:
     """The shell that best shows the brain: nearest b = 1200, and not one of a few volumes."""
     shells = gradients.shells()

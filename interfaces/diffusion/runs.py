@@ -17,7 +17,7 @@ from smallvessel.algorithms.diffusion.gradients import (
     fsl_axes,
 )
 from smallvessel.algorithms.diffusion.response import tracking_shell
-from smallvessel.algorithms.diffusion.series import PhaseEncoding, Series, find_slice_axis
+from smallvessel.algorithms.diffusion.series import PhaseEncoding, Series, find_slice_axis, join_runs
 from smallvessel.algorithms.errors import InputError, MissingInputError, blaming
 from smallvessel.algorithms.image.resample import to_canonical
 from smallvessel.algorithms.image.volume import Grid, Volume
@@ -171,7 +171,7 @@ def load_series(group: Sequence[RunHeader]) -> Series:
         if not (filled := (parts[-1] > 0).any(axis=(0, 1, 2))).all():
             cause = f"volume {np.flatnonzero(header.kept)[np.argmin(filled)] + 1} is empty"
             raise InputError(cause, "Convert the scan again, or remove it and its gradient", header.run.image)
-    data = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=3)
+    data = join_runs(parts, [header.gradients for header in group])
     first = group[0]
     return Series(
         dwi=Volume(np.maximum(data, 0, out=data), first.grid.affine),

@@ -1,0 +1,42 @@
+import os
+import subprocess
+import sys
+import time
+
+from smallvessel.algorithms.kernels import chunks, in_order
+
+PROGRAM = """
+from smallvessel.algorithms.kernels import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+
+print(double(21), sum(double.stats.cache_hits.values()))
+"""
+
+
+def test_results_keep_their_order_and_little_runs_ahead():
+    started = []
+
+    def work(part):
+        started.append(part)
+        time.sleep(0.02 * (part.start == 0))
+        return list(range(100)[part])
+
+    results = in_order(work, chunks(100, 3), threads=2)
+    first = next(results)
+    assert len(started) < 10
+    assert [n for part in (first, *results) for n in part] == list(range(100))
+
+
+def test_kernels_are_cached_where_neither_install_nor_home_is_writable(tmp_path):
+    # A file in the folder's place stops even root.
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "program.py").write_text(PROGRAM)
+    (tmp_path / "temp").mkdir()
+    environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    environment |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "__pycache__"))
+    environment["TMPDIR"] = str(tmp_path / "temp")
+    outputs = [subprocess.check_output([sys.executable, tmp_path / "program.py"], env=environment) for _ in range(2)]
+    assert [output.split() for output in outputs] == [[b"42", b"0"], [b"42", b"1"]]
