@@ -23,6 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Whole words of another script, UTF-8 among other bytes, and bytes that Windows-1252 lacks.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
 
 
 def require_file(path: str | Path) -> Path:
@@ -45,7 +47,7 @@ def read_text(path: str | Path) -> str:
         raise InputError(f"a text file may hold {MAX_TEXT_MB} MB at most", "Check the path", path)
     try:
         raw = path.read_bytes()
-        text = _decode(raw)
+        text = _decode(raw, path)
     except OSError as error:
         raise MissingInputError(f"cannot be read ({error.strerror})", "Check its permissions", path) from None
     except UnicodeError:
@@ -55,7 +57,7 @@ def read_text(path: str | Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -64,7 +66,11 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode("cp1252")
+        doubtful = _NOT_WESTERN.search(raw)
+    if doubtful and b"\0" not in raw:
+        line = len(raw[: doubtful.end()].splitlines())
+        raise InputError(f"line {line} is in an encoding that cannot be told", "Save the file as UTF-8", path)
+    return raw.decode("cp1252")
 
 
 def read_json(path: str | Path) -> dict[str, Any]:

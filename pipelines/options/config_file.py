@@ -34,7 +34,11 @@ def config_arguments(path: Path, parser: argparse.ArgumentParser) -> list[str]:
         remedy = "Correct the file; text needs straight quotation marks, and true and false small letters"
         raise UsageError(f"invalid TOML ({error})", remedy, path) from None
     version = content.pop("format_version", FORMAT_VERSION)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+    if not isinstance(version, int):
+        raise UsageError(
+            "format_version is not a whole number", f"Write format_version = {FORMAT_VERSION}", path
+        )
+    if version > FORMAT_VERSION:
         cause = f"it has format {version}, and this smallvessel reads up to {FORMAT_VERSION}"
         raise UsageError(cause, "Upgrade smallvessel", path)
     actions = {

@@ -12,7 +12,7 @@ from smallvessel.interfaces.tables import format_tsv, read_json, read_table, rea
 
 seeded = settings(derandomize=True, deadline=None, max_examples=80, database=None)
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-cells = st.text("ab07 .,;\"'é/-", max_size=6).map(str.strip)
+cells = st.text("ab07 .,;\"'é/-", max_size=6).map(str.strip).filter(lambda text: "éééé" not in text)
 
 
 @pytest.fixture(scope="module")
@@ -95,8 +95,10 @@ def test_quoted_commas_in_a_header_do_not_choose_the_separator(saved):
         (read_json, "[" * 10**5, "not a JSON object"),
         (read_json, '{"a": ' + "1" * 5000 + "}", "not a JSON object"),
         (read_text, b"PK\3\4\0\0", "not a text file"),
+        (read_text, "site\nМосква".encode("cp1251"), "line 2 is in an encoding"),
+        (read_text, "Köln\n".encode() + "Köln".encode("cp1252"), "line 1 is in an encoding"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_what_is_ambiguous_is_refused(saved, read, text, cause):
     with pytest.raises(InputError, match=cause):
