@@ -1,5 +1,6 @@
 """A trained model in memory, and how to run one of its networks."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -39,6 +40,7 @@ class Model:
 
 def open_network(network: bytes, threads: int = 1) -> Predictor:
     """A function from a batch of inputs to probabilities, both with their channels on axis 1."""
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # its client starts on import
     import onnxruntime  # late, because it starts threads, which a fork would lose
 
     onnxruntime.disable_telemetry_events()

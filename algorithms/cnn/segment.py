@@ -15,6 +15,7 @@ from smallvessel.algorithms.image.resample import from_canonical, to_canonical
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 _MARGIN_MM = 10
+_BLANK_MM = 7
 _PROBE_MM = 12  # between the slices that settle the intensity scale
 
 
@@ -41,9 +42,8 @@ def segment_regions(flair: Volume, model: Model, threads: int = 1) -> Volume:
         if number == 0:  # the other views need not look at the face and neck again
             box = bounding_box(_brain(total[1:].sum(0) > total[0]), 1.5 * margin)
 
-    inside = np.zeros(image.shape, np.float32)
-    inside[box] = 1 - total[Region.OUTSIDE][box] / (len(views) * len(networks))
-    brain = _brain(lattice.give_back(inside) > 0.5)
+    inside = total[1:].sum(0) / (len(views) * len(networks))
+    brain = _brain((lattice.give_back(inside) > 0.5) & ~_blank(scan))
     if not brain.any():
         raise InputError("no brain was found in the FLAIR", "Check that it is a FLAIR of the head")
     labels, best = np.zeros(scan.shape, np.uint8), np.full(scan.shape, -1, np.float32)
@@ -108,6 +108,12 @@ def _white_matter_level(image: NDArray, predict: Predictor, stride: int, lattice
         if abs(np.log(level / previous)) < 0.15:
             break
     return level
+
+
+def _blank(scan: Volume) -> NDArray[np.bool_]:
+    """Stretches of exact zeros: what was stripped or padded."""
+    size = 1 + 2 * np.floor(_BLANK_MM / 2 / scan.spacing).astype(int)
+    return ndimage.maximum_filter(ndimage.minimum_filter(scan.data == 0, size), size)
 
 
 def _brain(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -20,10 +20,14 @@ from smallvessel.algorithms.simulation.phantom import (
 )
 
 _REGIONS = len(Region)
-# Raters put a lesion's edge a little under half of its peak, and pass over what is faint. On thick
-# slices, where partial volume smears every lesion, they are stricter in both.
-_THICKNESS_MM, _EDGE_SHARE, _VISIBLE_EXCESS = (1, 5), (0.38, 0.48), (0.125, 0.16)
-_VISIBLE_SHARE = 0.24  # of the contrast of the head's lesions
+# How raters outline, on slices of 1 mm and of 5 mm or more, where partial volume makes them stricter.
+_RATER = (
+    (0.36, 0.46),  # the edge, as a share of the local peak
+    (0.27, 0.5),  # the brightness that counts, as a share of the contrast of the head's lesions,
+    (0.12, 0.2),  # but at least this
+    (0.22, 0.33),  # and at most this above white matter
+)
+_FOCAL_EXCESS, _FAINTEST_PEAK = 0.15, 0.19
 
 
 @dataclass(frozen=True)
@@ -74,10 +78,12 @@ def cut_slices(phantom: Phantom, stack: Stack, labelled: slice = slice(None)) ->
 
 
 def _outline(excess: NDArray, signal: NDArray, contrast: float, thickness_mm: float) -> NDArray[np.bool_]:
-    share = np.interp(thickness_mm, _THICKNESS_MM, _EDGE_SHARE)
-    visible = max(np.interp(thickness_mm, _THICKNESS_MM, _VISIBLE_EXCESS), _VISIBLE_SHARE * contrast)
+    """Lesion that is near its local peak, and is either bright or stands out from its surroundings."""
+    edge, share, least, most = (np.interp(thickness_mm, (1, 5), pair) for pair in _RATER)
     peak = ndimage.maximum_filter(excess, (1, 7, 7))
-    return (excess > share * peak) & (excess > visible) & (peak > 1.4 * visible) & (signal > 1)
+    bright = signal > 1 + np.clip(share * contrast, least, most)
+    focal = (excess - ndimage.uniform_filter(excess, (1, 11, 11)) > _FOCAL_EXCESS) & (signal > 1.1)
+    return (excess > np.maximum(edge * peak, 0.11)) & (peak > _FAINTEST_PEAK) & (bright | focal)
 
 
 @numba.njit(inline="always", fastmath=True)

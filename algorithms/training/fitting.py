@@ -20,7 +20,7 @@ from smallvessel.algorithms.training.settings import Recipe
 Weights = dict[str, Tensor]
 Progress = Callable[[str, int, int, str], None]  # run, steps done, steps in all, remark
 _WARM_UP_STEPS = 40
-_VALIDATIONS = 3  # in the last third of a run
+_VALIDATIONS = 3  # in the last quarter of a run
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,9 @@ def fit(network: nn.Module, recipe: Recipe, run: Run, scratch: Path, progress: P
             loss.backward()
             optimiser.step(_rate(run, step) if recipe.optimiser == "muon" else 1.0)
             total += loss.item()
-        remark = f"loss {total / len(steps):.3f}" + _keep(network, run, steps, state)
+            if step + 1 in (round(share * run.steps) for share in run.snapshots):
+                state["kept"].append(copy.deepcopy(network.state_dict()))
+        remark = f"loss {total / len(steps):.3f}" + _validate(network, run, steps, state)
         state |= {"step": steps.stop, "weights": network.state_dict(), "optimiser": optimiser.state()}
         torch.save(state, partial := checkpoint.with_suffix(".partial"))
         os.replace(partial, checkpoint)
@@ -101,13 +103,9 @@ def _rate(run: Run, step: int) -> float:
     return warm * (first + (last - first) * step / run.steps)
 
 
-def _keep(network: nn.Module, run: Run, steps: range, state: dict[str, Any]) -> str:
-    def due(shares: tuple[float, ...]) -> bool:
-        return any(steps.start < round(share * run.steps) <= steps.stop for share in shares)
-
-    if due(run.snapshots):
-        state["kept"].append(copy.deepcopy(network.state_dict()))
-    if run.snapshots or not run.score or not due(tuple(1 - n / 8 for n in range(_VALIDATIONS))):
+def _validate(network: nn.Module, run: Run, steps: range, state: dict[str, Any]) -> str:
+    due = any(steps.start < round((1 - n / 8) * run.steps) <= steps.stop for n in range(_VALIDATIONS))
+    if run.snapshots or not run.score or not due:
         return ""
     if (score := run.score(network)) > state["best"]:
         state |= {"best": score, "kept": [copy.deepcopy(network.state_dict())]}

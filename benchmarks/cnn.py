@@ -1,0 +1,138 @@
+"""The WMH network on real scans. Needs SMALLVESSEL_DATA.
+
+python benchmarks/cnn.py accuracy   scores, ventricles, regions, thresholds, and tests against other tools
+python benchmarks/cnn.py stress     scrambled orientation and spike artefacts
+python benchmarks/cnn.py speed      CPU time and memory on a 1 mm head, beside ANTsPy's default N4
+python benchmarks/cnn.py onnx       ONNX Runtime against torch (needs the train extra)
+"""
+
+import argparse
+import os
+import resource
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from smallvessel.algorithms.cnn.model import Model, open_network
+from smallvessel.algorithms.cnn.regions import VENTRICLES
+from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
+from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.wmh.comparison import paired_test
+from smallvessel.algorithms.wmh.regional_scores import SWEEP_THRESHOLDS, contrast_ratio, scores_by_region
+from smallvessel.algorithms.wmh.robustness import SPIKE_LEVELS, add_spikes, stress_test
+from smallvessel.algorithms.wmh.scores import dice, score, split_reference
+from smallvessel.interfaces.cnn_model import load_model
+from smallvessel.interfaces.images import load_labels, load_mask, load_volume
+
+DATA = Path(os.environ.get("SMALLVESSEL_DATA", "."))
+HEALTHY = DATA / "heads/sub-healthy/anat/sub-healthy_FLAIR.nii.gz"
+
+
+def scans(only: list[str]) -> Iterator[tuple[str, Volume, Volume]]:
+    for path in sorted(DATA.glob("wmh/sub-*/anat/*_FLAIR.nii.gz")):
+        name = path.parts[-3]
+        if not only or name.removeprefix("sub-").startswith(tuple(only)):
+            yield name, load_volume(path), load_labels(next(derived("reference", name, "*_dseg")))
+
+
+def derived(kind: str, name: str, pattern: str) -> Iterator[Path]:
+    return DATA.glob(f"wmh/derivatives/{kind}/{name}/anat/{pattern}.nii.gz")
+
+
+def show(table: pd.DataFrame | pd.Series) -> None:
+    print(table.round(3).to_string(), end="\n\n", flush=True)
+
+
+def accuracy(model: Model, only: list[str]) -> None:
+    rows, zones, sweeps, peers = {}, [], [], []
+    for name, flair, reference in scans(only):
+        regions = segment_regions(flair, model)
+        probability = segment_wmh(flair, regions, model).data
+        mask, (truth, counted) = probability >= model.threshold, split_reference(reference.data)
+        rows[name] = score(mask, reference)
+        rows[name]["contrast_ratio"] = contrast_ratio(flair.data, reference.data, regions.data)
+        for path in derived("reference", name, "*ventricles_mask"):
+            rows[name]["ventricle_dice"] = dice(np.isin(regions.data, VENTRICLES), load_mask(path).data)
+        zones += scores_by_region(mask, reference, regions)
+        sweeps.append({level: dice((probability >= level) & counted, truth) for level in SWEEP_THRESHOLDS})
+        for path in derived("peers", name, "*_mask"):
+            tool = path.name.split("desc-")[1].split("_")[0]
+            peers.append((tool, rows[name]["dice"], dice(load_mask(path).data & counted, truth)))
+
+    table = pd.DataFrame(rows).T
+    show(table)
+    show(table.groupby(lambda name: name.rstrip("0123456789")).mean()["dice"])
+    large = table[table["reference_volume_ml"] > 5]
+    print(f"Mean Dice {table['dice'].mean():.3f}")
+    print(f"Median volume error over 5 ml {large['avd_percent'].median():.1f}%", end="\n\n")
+    by_zone = pd.DataFrame(zones).groupby("region", sort=False)
+    correlation = by_zone.apply(lambda rows: rows["volume_ml"].corr(rows["reference_volume_ml"]))
+    show(pd.DataFrame({"dice": by_zone["dice"].mean(), "volume_r": correlation}))
+    show(pd.DataFrame(sweeps).mean().rename_axis("threshold"))
+    pairs = pd.DataFrame(peers, columns=["tool", "ours", "theirs"]).groupby("tool")
+    show(pd.DataFrame({tool: paired_test(rows["ours"], rows["theirs"]) for tool, rows in pairs}).T)
+
+
+def stress(model: Model, only: list[str]) -> None:
+    rows = {}
+    for name, flair, reference in scans(only):
+        rows[name] = {row["condition"]: row["dice"] for row in stress_test(flair, reference, model)}
+        rng = np.random.default_rng(1)
+        striped = flair.with_data(
+            add_spikes(flair.data, rng, *SPIKE_LEVELS["spikes_moderate"], magnitude=True)
+        )
+        mask = segment_wmh(striped, segment_regions(striped, model), model).data >= model.threshold
+        rows[name]["moderate_magnitude"] = score(mask, reference)["dice"]
+    table = pd.DataFrame(rows).T
+    show(pd.concat([table, table.mean().to_frame("mean").T]))
+
+
+def speed(model: Model, only: list[str]) -> None:
+    flair, start = load_volume(HEALTHY), time.process_time()
+    probability = segment_wmh(flair, segment_regions(flair, model), model)
+    ours, memory = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    volume = np.count_nonzero(probability.data >= model.threshold) * flair.voxel_ml
+    print(f"Healthy head: {volume:.2f} ml of WMH")
+
+    import ants
+
+    image, start = ants.image_read(str(HEALTHY)), time.process_time()
+    ants.n4_bias_field_correction(image)
+    theirs = 2 * (time.process_time() - start)
+    print(
+        f"Both stages {ours:.1f} s CPU, {memory:.2f} GB; N4 twice {theirs:.1f} s; ratio {ours / theirs:.2f}"
+    )
+
+
+def onnx(model: Model, only: list[str]) -> None:
+    import torch
+
+    from smallvessel.algorithms.cnn.inputs import context_channels, intensity_channel
+    from smallvessel.algorithms.cnn.intensity import relative_to_white_matter
+    from smallvessel.algorithms.training.export import Probabilities, load_weights
+    from smallvessel.algorithms.training.networks import build_network
+    from smallvessel.algorithms.training.settings import Recipe
+
+    _, flair, _ = next(scans(["clinic02"]))
+    regions = segment_regions(flair, model).data
+    image = np.moveaxis(intensity_channel(relative_to_white_matter(flair.data, regions))[..., 10:13], 2, 0)
+    for stage, second in ((model.regions, False), (model.lesions, True)):
+        inputs = np.concatenate([image, context_channels(regions[..., 11])] if second else [image])[None]
+        for exported in stage.networks:
+            load_weights(network := build_network(Recipe(channels=stage.channels), second), exported)
+            expected = Probabilities(network, second).eval()(torch.from_numpy(inputs)).detach().numpy()
+            difference = np.abs(open_network(exported)(inputs) - expected).max()
+            print(f"Stage {1 + second}: largest difference {difference:.1e}")
+
+
+if __name__ == "__main__":
+    commands = {command.__name__: command for command in (accuracy, stress, speed, onnx)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("command", choices=commands)
+    parser.add_argument("--wmh-model", help="default: the shipped one")
+    parser.add_argument("--only", nargs="+", default=[], help="starts of subjects' labels, such as svd")
+    args = parser.parse_args()
+    commands[args.command](load_model(args.wmh_model), args.only)
