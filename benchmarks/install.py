@@ -65,6 +65,8 @@ def run_sealed(folder: Path, subjects: int, on_slurm: bool) -> None:
     for name in ("home", "tmp"):
         (folder / name).mkdir(exist_ok=True)
     measure("ip", "link", "set", "lo", "up")
+    # With 127.0.0.1 alone, glibc takes IPv4 for absent, and SLURM cannot look up its own host.
+    measure("ip", "address", "add", "127.0.0.2/8", "dev", "lo")
     read_only(folder / "venv")
     read_only(folder / "home")
     os.chdir(folder / "home")

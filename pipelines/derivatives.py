@@ -8,6 +8,7 @@ from typing import Any
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.records import Part, Provenance, SessionFolder
+from smallvessel.pipelines.latest_settings import read_latest, settings_key
 from smallvessel.pipelines.locks import held_by_a_run
 from smallvessel.pipelines.stamps import has_changed
 from smallvessel.pipelines.status import DONE, FAILED, QUEUED, RUNNING, SessionStatus, SubjectStatus
@@ -27,7 +28,7 @@ class PublishedSession:
 def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[PublishedSession]:
     """Every session that has run, and, given `bids_dir`, every one there that has not.
 
-    A session is stale if an input has changed, or if a later run, of any subject, used other settings.
+    A session is stale if an input has changed, or if the latest run, of any subject, used other settings.
     Call it before taking any lock.
     """
     logged = {path.stem for path in output_dir.glob("logs/sub-*.json")}
@@ -42,11 +43,11 @@ def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[Publis
         except InputError as error:
             found.append((PublishedSession(SessionFolder(output_dir, name[4:]), FAILED, str(error)), {}))
     by_date = sorted((item for _, parts in found for item in parts.items()), key=lambda item: item[1].started)
-    newest = {name: provenance.options for name, provenance in by_date}
+    latest = {_key(provenance): provenance.options for _, provenance in by_date} | read_latest(output_dir)
     revisions = dict(sorted({pair for _, provenance in by_date for pair in provenance.revisions.items()}))
     sessions = []
     for session, parts in found:
-        outdated = [name for name, provenance in parts.items() if provenance.options != newest[name]]
+        outdated = [name for name, made in parts.items() if made.options != latest[_key(made)]]
         outdated += [name for name, made in parts.items() if made.revisions.items() - revisions.items()]
         if session.state == DONE and outdated:
             origin = "other settings or an older version than the latest run's"
@@ -54,6 +55,10 @@ def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[Publis
             session = replace(session, state=STALE, reason=reason)
         sessions.append(session)
     return sessions
+
+
+def _key(made: Provenance) -> str:
+    return settings_key(made.pipeline, made.harmonized)
 
 
 def _folders(root: Path, pattern: str) -> list[Path]:

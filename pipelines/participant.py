@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from smallvessel.pipelines.console import Console, print_plan, print_summary
+from smallvessel.pipelines.latest_settings import record_latest
 from smallvessel.pipelines.leftovers import clear_work, remove_partial_files
 from smallvessel.pipelines.locks import locked
 from smallvessel.pipelines.options.participant import settings_from
@@ -26,6 +27,8 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
         return exit_code([plan for plan in plans if plan.refused], len(plans))
     with locked(run, [plan.name for plan in plans]):
         log_file = begin_output(run)
+        if not run.reports_only:
+            record_latest(run.output_dir, settings, (s.site for plan in plans for s in plan.runnable))
         pending = []
         for plan in plans:
             plan.status = SubjectStatus.load(run.output_dir, plan.status.subject)  # now that it is locked

@@ -11,6 +11,7 @@ from smallvessel.interfaces.base import Step
 from smallvessel.interfaces.publish import Publish
 from smallvessel.interfaces.records import Part, Provenance
 from smallvessel.pipelines.execution import expanded_graph
+from smallvessel.pipelines.latest_settings import options_digest
 from smallvessel.pipelines.leftovers import remove_unfinished_parts
 from smallvessel.pipelines.node_cache import ALREADY_DONE
 from smallvessel.pipelines.planning import SessionPlan
@@ -46,7 +47,7 @@ def _still_holds(
     asked = made.pipeline in settings.pipelines and not (made.harmonized and plan.site is None)
     unchanged = all(present.get(name, value) == value for name, value in made.nodes.items())
     if made.harmonized and made.pipeline in settings.pipelines:
-        unchanged &= made.options.startswith(_options(made.pipeline, settings))
+        unchanged &= made.options.startswith(options_digest(made.pipeline, settings))
     return not asked and unchanged and plan.folder.is_intact(part)
 
 
@@ -79,7 +80,7 @@ def _provenances(
             revisions=dict(
                 sorted((type(n.interface).__name__, getattr(n.interface, "revision", 0)) for n in nodes)
             ),
-            options=_options(made.pipeline, settings) + (plan.site.model_id if made.harmonized else ""),
+            options=options_digest(made.pipeline, settings, plan.site if made.harmonized else None),
             inputs={path.relative_to(run.bids_dir).as_posix(): used[path] for path in sorted(raw)},
             derived_inputs={str(path): stamp for path, stamp in used.items() if path not in raw},
             started=run.started,
@@ -93,15 +94,3 @@ def _static_inputs(node: Any) -> dict[str, Any]:
     """Those that are known before the graph runs, and that Nipype hashes too."""
     values = node.inputs.trait_get().items()
     return {k: v for k, v in values if isdefined(v) and not node.inputs.has_metadata(k, "nohash", True)}
-
-
-def _options(pipeline: str, settings: ParticipantSettings) -> str:
-    """A digest of the settings that a pipeline's results depend on."""
-    diffusion = settings.diffusion
-    own = {
-        "anatomy": None,
-        "wmh": settings.wmh,
-        "diffusion": [diffusion.preprocessing, diffusion.skeleton_file, diffusion.minimum_coverage],
-        "connectome": diffusion,
-    }
-    return digest([settings.anatomy, settings.seed, own[pipeline]])

@@ -14,7 +14,9 @@ from smallvessel.algorithms.errors import OutputError
 from smallvessel.interfaces.files import write_text
 from smallvessel.pipelines import slurm_commands as slurm
 from smallvessel.pipelines.console import listed, print_failures
+from smallvessel.pipelines.latest_settings import record_latest
 from smallvessel.pipelines.locks import locked
+from smallvessel.pipelines.options.participant import settings_from
 from smallvessel.pipelines.output import begin_output
 from smallvessel.pipelines.planning import SubjectPlan, exit_code
 from smallvessel.pipelines.run_settings import RunSettings
@@ -44,6 +46,7 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
             stages, after = _beside_live_jobs(stages, run, args)
             require_free(_starting_now(stages))
             _submit(plans, stages, after, folder, run, args)
+            record_latest(run.output_dir, settings_from(args), (s.site for p in plans for s in p.runnable))
     if not stages:
         print("There is nothing to submit.")
     elif not run.dry_run:

@@ -1,8 +1,9 @@
 """Which jobs a --slurm command stands for."""
 
 import argparse
+import io
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from copy import copy
 from dataclasses import replace
 
@@ -34,7 +35,8 @@ def plan_stages(run: RunSettings, args: argparse.Namespace) -> tuple[list[Subjec
         from smallvessel.interfaces.harmonization.model_folder import FOLDER
         from smallvessel.pipelines import harmonize
 
-        harmonize.run(replace(run, dry_run=True), args)
+        with redirect_stdout(io.StringIO()):  # its plan is of no use here; its warnings and refusals are
+            harmonize.run(replace(run, dry_run=True), args)
         scanned = [found.session for plan in plans for found in plan.runnable if found.session]
         scanned = [session for session in scanned if session.dwi]
         stages.append(Stage("harmonize", sizing.harmonize_size(scanned, settings, cores)))

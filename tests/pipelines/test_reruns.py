@@ -120,6 +120,14 @@ def test_earlier_settings_and_inputs_never_count_as_current(toy):
     assert "other settings" in toy.status()["sub-01"][1]
 
 
+def test_asking_again_for_the_earlier_settings_makes_their_results_current(toy):
+    toy.subjects(2)
+    toy.run()
+    toy.run("--participant-label", "02", "--wmh-threshold", 0.1)
+    assert nodes(toy.run("-v", "--participant-label", "01")) == []
+    assert toy.states() == {"sub-01": "done", "sub-02": "stale"}
+
+
 def test_subjects_that_a_stopped_run_never_reached_are_not_current(toy):
     toy.subjects(7)  # one more than a core's batch
     toy.run("--nprocs", 2)

@@ -76,6 +76,13 @@ def test_more_work_gets_more_time_and_memory(toy, capsys):
     assert all(more > less for more, less in zip(size(), small, strict=True))
 
 
+def test_a_later_level_that_must_fail_is_refused_at_submission(toy):
+    toy.subjects(1)
+    assert "needs --controls" in toy.run("--slurm", "--slurm-then", "harmonize", code=64).err
+    toy.run("--slurm", "--slurm-then", "group", "--model", "no formula", code=64)
+    assert not toy.out.exists()
+
+
 def test_without_slurm_nothing_is_left_waiting(toy):
     toy.subjects(1)
     assert "there is no sbatch" in toy.run("--slurm", code=64).err
