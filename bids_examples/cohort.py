@@ -47,7 +47,7 @@ def write_example(root: Path, subjects: int = 8, diffusion: bool = True, seed: i
         label, patient, pair = f"{number:02d}", number % 2 == 1, (number - 1) // 2
         age = round(60 + 16 * (pair // 2 % 2) + rng.uniform(-5, 5))
         row = {"group": "patient" if patient else "control", "site": "AB"[pair % 2], "age": age}
-        people.append({"participant_id": f"sub-{label}", **row, "sex": "FM"[(number + 1) // 3 % 2]})
+        people.append({"participant_id": f"sub-{label}", **row, "sex": "FM"[(number + pair // 2) % 2]})
         wmh_ml = (16 if patient else 3) * np.exp((age - 65) / 25 + rng.normal(0, 0.2))
         for year in range(2 if label in _RESCANNED else 1):
             person = make_person(seed * 10_000 + number, age + year, wmh_ml * 1.1**year)

@@ -18,7 +18,14 @@ from smallvessel.algorithms.image.resample import resample
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_labels, load_mask, load_volume, save_like, save_volume
+from smallvessel.interfaces.images import (
+    header_doubts,
+    load_labels,
+    load_mask,
+    load_volume,
+    save_like,
+    save_volume,
+)
 from smallvessel.interfaces.template import load_template
 
 
@@ -51,7 +58,8 @@ class ExtractBrain(Step):
             else:
                 icv = icv_from_template(scan, contrast, load_template(), folder, self.inputs.seed)
                 how = "registration of the template"
-        findings = Findings(methods=[f"The brain was found on the {contrast} by {how}."])
+        findings = Findings(flags=header_doubts(self.inputs.scan))
+        findings.methods.append(f"The brain was found on the {contrast} by {how}.")
         if is_stripped(scan):
             findings.notes.append(
                 f"The {contrast} came skull-stripped, so the ICV lacks any CSF that was cut."

@@ -89,6 +89,26 @@ def world_affine(image: nib.Nifti1Image) -> NDArray:
     return np.diag([scale] * 3 + [1]) @ affine if 20 < extent * scale < MAX_EXTENT_MM else affine
 
 
+def header_doubts(path: str | Path) -> dict[str, str]:
+    """Quality flags for a header that can be read in more than one way."""
+    image = open_image(path, series=True)
+    (sform, has_sform), (qform, has_qform) = image.header.get_sform(True), image.header.get_qform(True)
+    name, flags = Path(path).name, {}
+    if not has_sform and not has_qform:
+        flags["ambiguous_orientation"] = f"{name} has neither qform nor sform, so left and right are a guess."
+    elif has_sform and has_qform and np.linalg.det(sform) * np.linalg.det(qform) < 0:
+        flags["ambiguous_orientation"] = (
+            f"The qform and sform of {name} mirror each other; the sform was used."
+        )
+    stated = float(np.prod(image.header.get_zooms()[:3]))
+    if has_sform and stated > 0 and abs((ratio := abs(np.linalg.det(sform)) / stated) - 1) > 0.02:
+        flags["ambiguous_voxel_size"] = (
+            f"The sform of {name}, which was used, gives voxels {ratio:.2f} times as large as pixdim. "
+            "If it holds a registration, volumes are not the subject's: copy the qform over it."
+        )
+    return flags
+
+
 def load_stored(path: str | Path, series: bool = False) -> Volume:
     """Float32 voxels in the file's own axis order. NaN and infinity read as 0."""
     image = open_image(path, series)

@@ -109,7 +109,7 @@ class LabelAnatomy(Step):
             "tissues": found.tissues,
             "structures": found.structures,
             "lobes": found.lobes,
-            "priors": (found.priors * 255).round().astype("uint8"),
+            "priors": found.priors,
         }
         outputs = {
             name: save_like(data, inputs.scan, folder / f"{name}.nii.gz") for name, data in images.items()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from smallvessel.algorithms.wmh.combination import combine, disagreement
+from smallvessel.algorithms.wmh.combination import MIXTURE_SHARE, combine, disagreement
 from smallvessel.algorithms.wmh.gmm import THRESHOLD, MixtureSegmentation, segment_with_mixture
 from smallvessel.algorithms.wmh.mixture import WHITE
 from smallvessel.algorithms.wmh.scores import LESION
@@ -100,6 +100,7 @@ class _CombineInputs(StepInputs):
     gmm_probability = File(exists=True, mandatory=True)
     cnn_mask = File(exists=True, mandatory=True)
     cnn_probability = File(exists=True, mandatory=True)
+    cnn_findings = File(exists=True, mandatory=True)
     threshold = traits.Float(THRESHOLD, usedefault=True)
 
 
@@ -111,10 +112,14 @@ class CombineMethods(Step):
         inputs = self.inputs
         network, mixture = load_mask(inputs.cnn_mask), load_mask(inputs.gmm_mask)
         value, flags = disagreement(network.data, mixture.data, network.voxel_ml)
-        probability = combine(
-            load_volume(inputs.cnn_probability).data, load_volume(inputs.gmm_probability).data
+        own_threshold = Findings.load(inputs.cnn_findings).details["wmh_threshold"]
+        first, second = (load_volume(path).data for path in (inputs.cnn_probability, inputs.gmm_probability))
+        probability = combine(first, own_threshold, second)
+        method = (
+            "Those two masks checked each other. The final mask is where the weighted mean of the "
+            f"network's probability ({1 - MIXTURE_SHARE:g}, its threshold moved to 0.5) and the mixture's "
+            f"({MIXTURE_SHARE:g}) reaches {inputs.threshold:g}."
         )
-        method = f"The two methods' probabilities were averaged and thresholded at {inputs.threshold:g}."
         findings = Findings({"wmh_method_disagreement": value}, flags, methods=[method])
         return {
             "mask": save_volume(network.with_data(probability >= inputs.threshold), folder / "mask.nii.gz"),

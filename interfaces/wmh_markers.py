@@ -7,7 +7,7 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.algorithms.wmh.confluence import confluence, confluence_3d, slice_confluences
+from smallvessel.algorithms.wmh.confluence import axial_axis, confluence, confluence_3d, slice_confluences
 from smallvessel.algorithms.wmh.markers import PERIVENTRICULAR_MM, lesion_quality, volume_markers
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.findings import Findings
@@ -72,6 +72,12 @@ class MeasureWMH(Step):
         markers = volume_markers(wmh, tissues, structures, lobes)
         icv = Findings.load(self.inputs.anatomy).markers["icv_ml"] or np.nan
         quality, flags = lesion_quality(wmh.data, load_volume(self.inputs.flair).data, tissues)
+        pixel = np.delete(wmh.spacing, axial_axis(wmh))
+        if pixel.max() > 1.5 * pixel.min():
+            flags["not_axial"] = (
+                f"Axial planes have pixels of {pixel[0]:.1f} × {pixel[1]:.1f} mm, which distort "
+                "confluence. Use confluence_template."
+            )
         confluences = {
             "confluence": confluence(wmh),
             "confluence_3d": confluence_3d(wmh),

@@ -105,7 +105,7 @@ def _check_single(paths: Sequence[Path]) -> None:
 
 
 def _best(paths: Sequence[Path], run: RunSettings, notes: list[str]) -> Scan | None:
-    """The scan with the smallest voxels; among equals the last run, since a repeat mends a bad scan."""
+    """The scan with the thinnest slices; among equals the last run, since a repeat mends a bad scan."""
     if not paths:
         return None
     best = paths[0]
@@ -116,8 +116,8 @@ def _best(paths: Sequence[Path], run: RunSettings, notes: list[str]) -> Scan | N
 
         def rank(path: Path) -> tuple[bool, float, str, str]:
             entities = Scan(path, "").entities
-            voxel = abs(np.linalg.det(world_affine(open_image(path))))
-            return "ce" not in entities, -round(voxel, 2), entities.get("run", "").zfill(9), path.name
+            side = np.linalg.norm(world_affine(open_image(path))[:3, :3], axis=0).max()
+            return "ce" not in entities, -round(side, 1), entities.get("run", "").zfill(9), path.name
 
         best = max(paths, key=rank)
         others = ", ".join(sorted(path.name for path in paths if path != best))

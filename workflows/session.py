@@ -1,5 +1,6 @@
 """One session's graph: its anatomy, and the branches that its scans allow."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from smallvessel.workflows.diffusion import session as diffusion
 from smallvessel.workflows.inputs import Session
 from smallvessel.workflows.settings import ParticipantSettings
 
+_VOXELS_OF_A_HEAD = 256**3
 _ANATOMY_FOR_DIFFUSION = ("brain_mask", "to_template", "from_template")
 
 
@@ -52,6 +54,8 @@ def init_session_wf(
         )
         absent = {"t1w"} - set(present) | (set() if has_regions else {"regions"})
         _link(workflow, anatomy, lesions, [name for name in wmh.INPUTS if name not in absent])
+    for branch in filter(None, (anatomy, lesions)):
+        _size_memory(branch, session)
     if session.dwi:
         shared: dict[str, Any] = {"pipelines": settings.pipelines, "threads": threads}
         dwi = diffusion.init_diffusion_wf(session, output_dir, settings.diffusion, **shared)
@@ -85,6 +89,13 @@ def publishers(workflow: Workflow) -> dict[str, Node]:
     """The publish nodes, by their dotted name within the workflow."""
     nodes = {name: workflow.get_node(name) for name in workflow.list_node_names()}
     return {name: node for name, node in nodes.items() if isinstance(node.interface, Publish)}
+
+
+def _size_memory(branch: Workflow, session: Session) -> None:
+    """The nodes' own figures are for a 1 mm head; finer scans need more."""
+    voxels = max(math.prod(open_image(scan.path).shape) for scan in (session.flair, session.t1w) if scan)
+    for name in branch.list_node_names():
+        branch.get_node(name)._mem_gb *= max(1, voxels / _VOXELS_OF_A_HEAD)
 
 
 def _link(workflow: Workflow, source: Workflow, target: Workflow, fields: list[str]) -> None:

@@ -53,6 +53,7 @@ def init_wmh_wf(
         for name in ("gmm", "cnn"):
             links = [("mask", f"{name}_mask"), ("probability", f"{name}_probability")]
             workflow.connect([(steps[name], steps[method], links)])
+        workflow.connect(steps["cnn"], "findings", steps[method], "cnn_findings")
 
     measure = Node(MeasureWMH(method=method, original=original), "measure", mem_gb=1.0)
     anatomy = [(name, name) for name in ("flair", "tissues", "structures", "lobes", "to_template")]

@@ -7,6 +7,7 @@ from scipy import ndimage
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.morphology import largest_component
 from smallvessel.algorithms.image.resample import downsample
+from smallvessel.algorithms.image.signal import remove_offset
 from smallvessel.algorithms.image.volume import Volume
 
 _SMALLEST_HEAD_ML = 150
@@ -17,14 +18,7 @@ def normalise(image: Volume) -> Volume:
     data = image.data
     if data.min() == data.max():
         raise InputError(f"every voxel is {data.min():g}", "Copy or convert the scan again")
-    faces = np.concatenate([data.take([0, -1], axis).ravel() for axis in range(3)])
-    background = np.median(faces)
-    # A z-scored scan has its air below zero, or, if stripped, its darker half below a zero background.
-    if background < 0:
-        data = data - background
-    elif np.count_nonzero(data < 0) > 0.4 * np.count_nonzero(data):
-        data = np.where(data != 0, data - np.percentile(data[data != 0], 0.5), 0)
-    data = np.maximum(data, 0)
+    data = remove_offset(data)
     bright = data[data > 0.2 * np.percentile(data[data > 0], 98)] if data.any() else data[:0]
     if bright.size * image.voxel_ml < _SMALLEST_HEAD_ML:
         cause = f"it shows {bright.size * image.voxel_ml:.0f} ml of tissue, too little for a brain"

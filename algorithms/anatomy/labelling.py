@@ -41,7 +41,7 @@ class Labelling:
     tissues: NDArray
     structures: NDArray
     lobes: NDArray
-    priors: NDArray  # the template's CSF, grey and white matter, on a fourth axis
+    priors: NDArray  # the template's CSF, grey and white matter on a fourth axis, from 0 to 255
 
 
 def label_anatomy(
@@ -67,7 +67,7 @@ def label_anatomy(
     lobes = sample(template.lobes, points, 0, extend=True) * icv.data
     brain = brain_from_tissue((tissues > Tissue.CSF) | np.isin(structures, VENTRICLES), icv)
     margins = [(part.start, size - part.stop) for part, size in zip(box, whole.shape, strict=True)]
-    cropped = (brain, tissues, structures, lobes, priors)
+    cropped = (brain, tissues, structures, lobes, np.rint(priors * 255).astype(np.uint8))
     return Labelling(*(np.pad(array, margins + [(0, 0)] * (array.ndim - 3)) for array in cropped))
 
 

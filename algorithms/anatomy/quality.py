@@ -34,22 +34,23 @@ def flair_contrast(
 ) -> dict[str, float]:
     """Intensities relative to white matter's.
 
-    Tissues come from the template's priors: the network, shown another contrast, would label to suit it.
+    Tissues come from the template's priors (0 to 255): the network, shown another contrast, would label to
+    suit it.
     """
 
     def median(mask: NDArray) -> float:
         return float(np.median(flair[mask])) if mask.any() else np.nan
 
     cerebrum = (structures == 0) & (flair > 0)
-    white = cerebrum & (priors[..., 2] > 0.9)
+    white = cerebrum & (priors[..., 2] > 0.9 * 255)
     # The lower quartile, since half of the deep white matter can be lesion.
     level = float(np.percentile(flair[white], 25)) if white.any() else np.nan
     axis = int(np.argmin(spacing))
     steps = np.diff(flair, axis=axis)[np.delete(white, 0, axis)]
     noise = 1.4826 * float(np.median(abs(steps))) / np.sqrt(2) if steps.size else np.nan
-    tissue = cerebrum & (priors[..., 1] > 0.8) & (flair > 0.5 * level)
+    tissue = cerebrum & (priors[..., 1] > 0.8 * 255) & (flair > 0.5 * level)
     return {
-        "flair_fluid_ratio": median(np.isin(structures, VENTRICLES) & (priors[..., 0] > 0.7)) / level,
+        "flair_fluid_ratio": median(np.isin(structures, VENTRICLES) & (priors[..., 0] > 0.7 * 255)) / level,
         "flair_cortex_ratio": median(tissue) / level,
         "flair_snr": level / noise if noise > 0 else np.nan,
     }

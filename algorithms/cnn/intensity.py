@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.cnn.spikes import remove_spikes
 from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.image.signal import remove_offset
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 _BIAS_DEGREE = 3  # too stiff to follow a lesion, however large
@@ -20,15 +21,7 @@ def clean_signal(flair: Volume) -> NDArray[np.float32]:
     data = np.nan_to_num(flair.data.astype(np.float32), copy=False, posinf=0, neginf=0)
     if data.ndim != 3 or data.min() == data.max():
         raise InputError("the FLAIR is blank, or is not one 3D volume", "Check the scan's conversion")
-    data, _ = remove_spikes(data, flair.spacing)
-    sample = data.ravel()[:: 7 if data.size > 10**5 else 1]
-    if sample.any():
-        low, high = np.percentile(sample[sample != 0], (0.5, 99))
-        if low < -0.15 * high:
-            data = np.where(data == 0, 0, data - np.float32(low))
-        else:
-            data = data - max(float(np.percentile(sample, 0.5)), 0)
-    return np.maximum(data, 0)
+    return remove_offset(remove_spikes(data, flair.spacing)[0])
 
 
 def guess_tissue_level(image: NDArray[np.float32]) -> float:

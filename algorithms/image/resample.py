@@ -8,6 +8,8 @@ from scipy import ndimage
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, trilinear
 
+_SLAB_VOXELS = 2**19
+
 
 def to_canonical(volume: Volume) -> Volume:
     """Reorder and flip the axes to the nearest of RAS+, without interpolation."""
@@ -60,7 +62,17 @@ def resample(volume: Volume, grid: Grid, order: int = 1, extend: bool = False) -
     """Interpolate onto another grid. See `sample` for edges and types, and `downsample` to go coarser."""
     if volume.grid.matches(grid):
         return Volume(volume.data if order == 0 else volume.data.astype(np.float32), grid.affine)
-    return Volume(sample(volume, grid.points(), order, extend), grid.affine)
+    # In slabs: the coordinates of a whole fine grid take ten times the memory of the result.
+    step = max(_SLAB_VOXELS // (grid.shape[1] * grid.shape[2]), 1) if order < 2 else grid.shape[0]
+    volume = volume.with_data(np.ascontiguousarray(volume.data, np.float32 if order else None))
+    rest = tuple(slice(0, size) for size in grid.shape[1:])
+    slabs = (
+        grid.cropped((slice(at, min(at + step, grid.shape[0])), *rest))
+        for at in range(0, grid.shape[0], step)
+    )
+    return Volume(
+        np.concatenate([sample(volume, slab.points(), order, extend) for slab in slabs]), grid.affine
+    )
 
 
 def smooth(volume: Volume, sigma_mm: ArrayLike) -> Volume:

@@ -5,14 +5,15 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.wmh.scores import dice
 
-_MIXTURE_SHARE = 0.25
+MIXTURE_SHARE = 0.25
 _MOST_DISAGREEMENT = 0.6
 _SMALL_LOAD_ML = 5.0  # below it, a few voxels swing the Dice of any two methods
 
 
-def combine(network: NDArray, mixture: NDArray) -> NDArray:
-    """The weighted mean of two lesion probabilities."""
-    return (1 - _MIXTURE_SHARE) * network + _MIXTURE_SHARE * mixture
+def combine(network: NDArray, network_threshold: float, mixture: NDArray) -> NDArray:
+    """The weighted mean of two lesion probabilities, with the network's own threshold moved to 0.5."""
+    centred = np.interp(network, (0, network_threshold, 1), (0, 0.5, 1)).astype(np.float32)
+    return (1 - MIXTURE_SHARE) * centred + MIXTURE_SHARE * mixture
 
 
 def disagreement(network: NDArray, mixture: NDArray, voxel_ml: float) -> tuple[float, dict[str, str]]:

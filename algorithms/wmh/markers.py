@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
-from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distance_to
+from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distance_to, nearest_label
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 PERIVENTRICULAR_MM = 10.0
@@ -18,6 +18,8 @@ def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: ND
     """Volumes in ml and the count of lesions. Each way of dividing the WMH adds up to its total."""
     box = bounding_box((tissues > 0) | wmh.data)
     lesion, tissues, structures, lobes = wmh.data[box], tissues[box], structures[box], lobes[box]
+    if (lesion & (lobes == 0)).any():  # a mask may stray outside the skull
+        lobes = nearest_label(lobes, wmh.spacing)
     cortex = (tissues == Tissue.GREY_MATTER) & (structures == 0) & ~lesion
     from_ventricles = distance_to(structures == Structure.LATERAL_VENTRICLES, wmh.spacing)[lesion]
     from_cortex = distance_to(cortex, wmh.spacing)[lesion]

@@ -16,7 +16,7 @@ class MixtureSettings:
 
 @dataclass(frozen=True)
 class WmhSettings:
-    method: str = "gmm"
+    method: str = "combined"
     threshold: float | None = None  # on the lesion probability; None takes the method's own
     model: Path | None = None  # None takes the shipped network
     mixture: MixtureSettings = field(default_factory=MixtureSettings)

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.errors import InputError
-from smallvessel.interfaces.images import load_volume, open_image, save_like
+from smallvessel.interfaces.images import header_doubts, load_volume, open_image, save_like
 from smallvessel.interfaces.masks import load_wmh_labels
 
 DATA = np.random.default_rng(0).integers(0, 200, (16, 18, 10)).astype(np.float32)
@@ -70,6 +70,23 @@ def test_every_form_reads_alike_and_results_return_to_its_header(form, extension
     assert np.array_equal(mask.get_fdata(), source.get_fdata().reshape(source.shape[:3]) > 100)
     for field in ("sform_code", "qform_code", "srow_x", "quatern_b", "qoffset_z"):
         assert np.array_equal(mask.header[field], source.header[field])
+
+
+@pytest.mark.parametrize(
+    ("sform", "codes", "flags"),
+    [
+        (AFFINE, (1, 1), set()),
+        (AFFINE, (0, 0), {"ambiguous_orientation"}),
+        (np.diag([-1, 1, 1, 1]) @ AFFINE, (1, 1), {"ambiguous_orientation"}),
+        (np.diag([1.1, 1.1, 1.15, 1]) @ AFFINE, (4, 1), {"ambiguous_voxel_size"}),
+    ],
+)
+def test_ambiguous_headers_are_flagged(sform, codes, flags, tmp_path):
+    stored = nib.Nifti1Image(DATA, None)
+    stored.header.set_qform(AFFINE, codes[1])
+    stored.header.set_sform(sform, codes[0])
+    nib.save(stored, tmp_path / "scan.nii")
+    assert set(header_doubts(tmp_path / "scan.nii")) == flags
 
 
 def flipped_bit(raw):
