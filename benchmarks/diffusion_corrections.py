@@ -182,10 +182,12 @@ def dropout() -> None:
 
 
 def tensor_speed() -> None:
+    """RESTORE loops over voxels, so it is timed on every tenth."""
     scan = sagittal_at_2mm()
     fit_tensor(scan.dwi, scan.gradients, scan.mask & (np.arange(scan.mask.shape[2]) == 40))
     maps, ours = timed(lambda: fit_tensor(scan.dwi, scan.gradients, scan.mask))
-    _, theirs = timed(lambda: _dipy_fa(scan.dwi.data[scan.mask], scan.gradients, "RESTORE"))
+    _, theirs = timed(lambda: _dipy_fa(scan.dwi.data[scan.mask][::10], scan.gradients, "RESTORE"))
+    theirs *= 10
     print(
         f"robust tensor, {scan.mask.sum()} voxels: {ours:.1f} s, RESTORE {theirs:.0f} s, {theirs / ours:.0f}×"
     )

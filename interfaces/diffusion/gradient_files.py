@@ -79,7 +79,7 @@ def read_bvecs(path: str | Path, count: int) -> NDArray:
 def has_uneven_lengths(bvec: str | Path, count: int, weighted: NDArray[np.intp]) -> bool:
     """Whether these volumes' vectors differ in length by more than rounding explains."""
     lengths = np.linalg.norm(read_bvecs(bvec, count)[weighted], axis=1)
-    return bool(len(lengths) and lengths.min() < 0.95 * lengths.max())
+    return bool(len(lengths) and lengths.min() < 0.9 * lengths.max())
 
 
 def read_gradients(

@@ -48,6 +48,7 @@ class ReadSeries(Step):
 
     input_spec = _ReadInputs
     output_spec = _ReadOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         gradients = check_runs(self.inputs.runs, self.inputs.fieldmaps)
@@ -57,12 +58,8 @@ class ReadSeries(Step):
         for group in weighted:
             with blaming(group[0].run.image):
                 all_series.append(crop_to_brain(load_series(group)))
-        findings = Findings(
-            markers={"dwi_directions": count_directions(gradients.directions[~gradients.is_b0])}
-        )
-        findings.notes = [note for group in weighted for header in group for note in _notes(header)]
-        if (count := sum(map(len, weighted))) > 1:
-            findings.notes.append(f"The session's {count} DWI runs were joined into one scan.")
+        findings = _header_findings([header for group in weighted for header in group])
+        findings.markers["dwi_directions"] = count_directions(gradients.directions[~gradients.is_b0])
 
         phase, reverse = all_series[0].phase, None
         others = groups[len(weighted) :] + [
@@ -84,16 +81,21 @@ class ReadSeries(Step):
         }
 
 
-def _notes(header: RunHeader) -> list[str]:
-    name, notes = Path(header.run.image).name, []
-    if derived := int((~header.kept).sum()):
-        notes.append(f"{name}: {derived} derived volume(s), with a b-value but no direction, were left out.")
-    if header.uneven_lengths:
-        notes.append(
-            f"{name}: the b-vectors differ in length and were normalised. If their lengths stand for "
-            "lower b-values, write those b-values in the .bval file."
+def _header_findings(headers: list[RunHeader]) -> Findings:
+    findings = Findings()
+    findings.markers["dwi_preprocessing"] = "derivatives" if headers[0].run.corrected else "smallvessel"
+    for header in headers:
+        if derived := int((~header.kept).sum()):
+            name = Path(header.run.image).name
+            findings.notes.append(f"{name}: {derived} derived volume(s), with no direction, were left out.")
+    if len(headers) > 1:
+        findings.notes.append(f"The session's {len(headers)} DWI runs were joined into one scan.")
+    if uneven := [Path(header.run.image).name for header in headers if header.uneven_lengths]:
+        findings.flags["bvec_lengths"] = (
+            f"The b-vectors of {', '.join(uneven)} differ in length and were normalised. If their lengths "
+            "stand for lower b-values, diffusivities are wrong until you write those in the .bval file."
         )
-    return notes
+    return findings
 
 
 class CheckGradients(Step):

@@ -24,6 +24,7 @@ from smallvessel.algorithms.image.volume import Grid, Volume
 from smallvessel.interfaces.diffusion.gradient_files import has_uneven_lengths, read_bvals, read_gradients
 from smallvessel.interfaces.images import load_volume, open_image, world_affine
 
+ECHO_TOLERANCE_S = 0.002
 # The direction that a file's dir- label names, in world axes.
 _LABELS = {"LR": (1, 0, 0), "PA": (0, 1, 0), "IS": (0, 0, 1), "FH": (0, 0, 1)}
 _LABELS |= {label[::-1]: (-x, -y, -z) for label, (x, y, z) in _LABELS.items()}
@@ -146,12 +147,26 @@ def check_runs(
             raise InputError(
                 cause, "Add its b0, or leave the run out with --bids-filter-file", group[0].run.bval
             )
+    _check_echo_times([h.run for g, t in zip(groups, tables, strict=True) if not t.is_b0.all() for h in g])
     if connectome:
         with blaming(str(first.bval)):
             tracking_shell(joined)
     for fieldmap in fieldmaps:
         read_header(fieldmap, fieldmap=True)
     return joined
+
+
+def _check_echo_times(runs: list[DwiRun]) -> None:
+    """Each tissue fades at its own rate with the echo time, which would pass for diffusion."""
+    times = {run.image: time for run in runs if (time := _positive(run.metadata.get("EchoTime")))}
+    if times and max(times.values()) - min(times.values()) > ECHO_TOLERANCE_S + 1e-9:
+        shortest, longest = min(times, key=times.__getitem__), max(times, key=times.__getitem__)
+        raise InputError(
+            f"its EchoTime is {times[longest]:g} s and that of {Path(shortest).name} {times[shortest]:g} s, "
+            "so the two cannot be joined into one scan",
+            "Choose the runs of one protocol with --bids-filter-file",
+            longest,
+        )
 
 
 def memory_needed_gb(runs: Sequence[DwiRun], voxel_mm: float) -> float:

@@ -28,19 +28,40 @@ def session_runs(session: Session) -> tuple[list[DwiRun], list[DwiRun]]:
     """The DWI runs and the fieldmap EPIs to start from. Preprocessed scans stand in for raw ones."""
     if session.preprocessed_dwi:
         return [_run(scan, raw=False) for scan in session.preprocessed_dwi], []
-    return [_run(scan) for scan in session.dwi], [_run(scan) for scan in session.fieldmaps]
+    return [_run(scan) for scan in session.dwi], [_run(scan) for scan in _fieldmaps(session)]
+
+
+def _fieldmaps(session: Session) -> list[Scan]:
+    """Those whose sidecars assign them to the DWI; failing that, those that are assigned to nothing."""
+    names = {scan.path.name.partition(".")[0] for scan in session.dwi}
+    sources = {source for scan in session.dwi for source in _listed(scan, "B0FieldSource")}
+    assigned, free = [], []
+    for scan in session.fieldmaps:
+        targets = {target.rpartition("/")[2].partition(".")[0] for target in _listed(scan, "IntendedFor")}
+        identifiers = set(_listed(scan, "B0FieldIdentifier"))
+        if targets & names or identifiers & sources:
+            assigned.append(scan)
+        elif not targets and not identifiers:
+            free.append(scan)
+    return assigned or sorted(free, key=lambda scan: "dwi" not in scan.entities.get("acq", "").lower())
+
+
+def _listed(scan: Scan, key: str) -> list[str]:
+    """A sidecar's value that BIDS allows as one string or as a list."""
+    value = scan.metadata.get(key) or []
+    return [str(item) for item in (value if isinstance(value, list) else [value])]
 
 
 def _run(scan: Scan, raw: bool = True) -> DwiRun:
     bval, bvec = (str(path) if path else None for path in (scan.bval, scan.bvec))
     # Only these keys, so that an edit to another does not rerun the session.
     used = ("PhaseEncodingDirection", "PhaseEncodingAxis", "TotalReadoutTime", "EffectiveEchoSpacing")
-    metadata = {key: scan.metadata[key] for key in used if key in scan.metadata}
+    metadata = {key: scan.metadata[key] for key in (*used, "EchoTime") if key in scan.metadata}
     return DwiRun(str(scan.path), bval, bvec, metadata, corrected=not raw)
 
 
 def dwi_destination(session: Session, output_dir: Path) -> Destination:
-    also = [session.t1w or session.flair, *(() if session.preprocessed_dwi else session.fieldmaps)]
+    also = [session.t1w or session.flair, *(() if session.preprocessed_dwi else _fieldmaps(session))]
     return Destination.of(output_dir, session, session.preprocessed_dwi or session.dwi, also)
 
 

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from smallvessel.algorithms.diffusion.harmonics import hemisphere
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.diffusion.gradient_files import load_dwi, save_dwi
+from smallvessel.interfaces.diffusion.reading import _header_findings
 from smallvessel.interfaces.diffusion.runs import DwiRun, check_runs, group_runs, load_series, read_header
 from smallvessel.interfaces.diffusion.series_files import read_series, write_series
 
@@ -98,6 +99,18 @@ def test_faults_name_their_file_and_cause(write, fault, file, cause):
 def test_a_run_with_another_gain_is_scaled_to_the_first(write):
     joined = load_series(*group_runs([write("run-1"), write("run-2", 0.3 * DATA)])).dwi.data
     np.testing.assert_allclose(joined[..., 9:], joined[..., :9], rtol=1e-5)
+
+
+def test_runs_of_different_echo_times_are_not_joined(write):
+    first = write("acq-a", EchoTime=0.08)
+    assert len(check_runs([first, write("acq-b", EchoTime=0.081)])) == 18
+    with pytest.raises(InputError, match=r"acq-c_dwi.*EchoTime is 0\.11"):
+        check_runs([first, write("acq-c", EchoTime=0.11)])
+
+
+def test_uneven_vector_lengths_are_flagged(write):
+    headers = [read_header(write(bvec=text(BVECS.T * scale))) for scale in (2, np.linspace(0.7, 1, 9))]
+    assert [list(_header_findings([header]).flags) for header in headers] == [[], ["bvec_lengths"]]
 
 
 def test_a_missing_gradient_file_is_named(write):

@@ -161,6 +161,7 @@ def test_a_preprocessed_scan_is_left_as_it_is(tissue, tmp_path):
     results = process(
         Session("1", dwi=(given,), preprocessed_dwi=(given,)), tmp_path, pipelines=["diffusion"]
     )
+    assert results.markers["dwi_preprocessing"] == "derivatives"
     assert "dwi_motion_mean_mm" not in results.markers
     assert set(results.flags) == {"tensor_high_b"}
     assert results.volume("dwi/desc-preproc_dwi.nii.gz").data.max() == pytest.approx(
