@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,12 @@ _FILE = "logs/settings.json"
 
 def options_digest(pipeline: str, settings: ParticipantSettings, site: Any = None) -> str:
     """Of the settings that a pipeline's results depend on; with a `site`, of its model too."""
-    diffusion = settings.diffusion
+    # These two are rightly given for single subjects: one mends a scan, and one only adds a file.
+    diffusion = replace(
+        settings.diffusion,
+        preprocessing=replace(settings.diffusion.preprocessing, fix_bvecs=False),
+        tracking=replace(settings.diffusion.tracking, save_streamlines=False),
+    )
     own = {
         "anatomy": None,
         "wmh": settings.wmh,

@@ -4,6 +4,10 @@ import shutil
 
 import pytest
 
+from smallvessel.pipelines.cli import parse_arguments
+from smallvessel.pipelines.latest_settings import options_digest
+from smallvessel.pipelines.options.participant import settings_from
+
 BOTH = ["sub-01.register", "sub-01.segment"]
 
 
@@ -126,6 +130,14 @@ def test_asking_again_for_the_earlier_settings_makes_their_results_current(toy):
     toy.run("--participant-label", "02", "--wmh-threshold", 0.1)
     assert nodes(toy.run("-v", "--participant-label", "01")) == []
     assert toy.states() == {"sub-01": "done", "sub-02": "stale"}
+
+
+@pytest.mark.parametrize("flag", ["--fix-bvecs", "--save-streamlines", "--denoise"])
+def test_only_options_for_single_subjects_may_differ_within_a_study(flag):
+    usual, other = (settings_from(parse_arguments(["a", "b", "participant", *more])) for more in ([], [flag]))
+    assert (options_digest("connectome", usual) == options_digest("connectome", other)) == (
+        flag != "--denoise"
+    )
 
 
 def test_subjects_that_a_stopped_run_never_reached_are_not_current(toy):
