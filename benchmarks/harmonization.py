@@ -13,7 +13,6 @@ import io
 import multiprocessing
 import os
 import re
-import resource
 import shutil
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -35,7 +34,7 @@ from smallvessel.algorithms.image.resample import resample
 from smallvessel.interfaces.diffusion.gradient_files import load_dwi, save_dwi
 from smallvessel.interfaces.diffusion.template import load_skeleton, load_target
 from smallvessel.interfaces.files import write_json
-from smallvessel.interfaces.harmonization.model_folder import SiteModel, read_model
+from smallvessel.interfaces.harmonization.model_folder import SiteModel, model_id, read_model
 from smallvessel.interfaces.harmonization.scans import load_match, save_match
 from smallvessel.interfaces.harmonization.training import Control, TrainingPlan
 from smallvessel.interfaces.images import load_mask, load_volume, save_volume
@@ -97,24 +96,23 @@ def train(cache, each=None):
 
 def _execute(plan, folder):
     run = RunSettings(folder, folder / "out", folder / "work", resource_monitor=True)
-    fresh, started = not run.work_dir.exists(), time.process_time()
-    if failures := execute(init_training_wf(plan, run.output_dir), run):
+    workflow = init_training_wf(plan, run.output_dir)
+    if failures := execute(workflow, run):
         raise SystemExit(failures[0].message)
-    if fresh:
-        nodes = pd.read_csv(next(run.log_dir.glob("*_resources.tsv")), sep="\t")
-        children = resource.getrusage(resource.RUSAGE_CHILDREN)
-        usage = {
-            "scans": sum(map(len, plan.controls.values())),
-            "cpu_s": time.process_time() - started + children.ru_utime + children.ru_stime,
-            "template_cpu_s": nodes[
-                nodes.node.str.contains(r"\.(?:features|round|template)")
-            ].cpu_seconds.sum(),
-            "largest_node_mb": nodes.peak_memory_mb.max(),
-            # Not ru_maxrss, which a new process inherits from the one that started it.
-            "scheduler_mb": int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-            / 1024,
-        }
-        write_json(folder / "usage.json", usage)
+    # A node that was cached counts with the last run that made it.
+    tables = (pd.read_csv(path, sep="\t") for path in sorted(run.log_dir.glob("*_resources.tsv")))
+    nodes = pd.concat(tables).drop_duplicates("node", keep="last")
+    nodes = nodes[nodes.node.str.removeprefix("harmonize.").isin(workflow.list_node_names())]
+    # Not ru_maxrss, which a new process inherits from the one that started it.
+    peak_kb = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    usage = {
+        "scans": sum(map(len, plan.controls.values())),
+        "cpu_s": nodes.cpu_seconds.sum(),
+        "template_cpu_s": nodes[nodes.node.str.contains(r"\.(?:features|round|template)")].cpu_seconds.sum(),
+        "largest_node_mb": nodes.peak_memory_mb.max(),
+        "scheduler_mb": peak_kb / 1024,
+    }
+    write_json(folder / "usage.json", usage)
 
 
 def harmonized(made, site, saved):
@@ -144,7 +142,11 @@ def measure(cache, folder):
         person = Person.draw(number, patient=number >= SCORED)
         for visit, (site, scanner) in enumerate(SCANNERS.items()):
             made = scan(anatomy, person, scanner, visit)
-            after = harmonized(made, SiteModel.of(model, model_folder, site), folder / f"{number}{site}.npz")
+            after = harmonized(
+                made,
+                SiteModel.of(model, model_folder, site),
+                folder / f"{number}{site}_{model_id(model)}.npz",
+            )
             fits = [fit_tensor(*signal, made.mask) for signal in ((made.dwi, made.gradients), after)]
             for stage, maps in zip(("before", "after"), fits, strict=True):
                 found = project(maps.fa, maps.md, made.mask, made.to_template, skeleton)
@@ -294,5 +296,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)
     parser.add_argument("cache", type=Path)
+    parser.add_argument("--rounds", type=int, default=SETTINGS.rounds, help="of the template")
     arguments = parser.parse_args()
+    SETTINGS = TemplateSettings(VOXEL_MM, arguments.rounds)
     commands[arguments.command](arguments.cache.resolve())

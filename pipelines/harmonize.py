@@ -67,25 +67,28 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
         by_site = {
             site: {c.session.name: parameters[c.session.name] for c in group} for site, group in kept.items()
         }
-        voxel_mm, filters = scans.common_preprocessing(by_site, earlier)
+        voxel_mm, options = scans.common_preprocessing(by_site, earlier)
         if run.dry_run or not waiting:
             break
         print(f"Preprocessing {len(waiting)} training control(s) first.", flush=True)
         scans.preprocess(waiting, run, args)
         tried |= {session.name for session in waiting}
 
+    files = {name: found[0] for name, found in ready.items() if found}
     model = earlier or Model(
         reference, column, settings_from(args, voxel_mm), run.seed, run.sloppy, tuple(kept), {}
     )
     for site, group in kept.items():
         label = file_label(site, (known.label for known in model.sites.values()))
-        record = controls.describe_site(label, candidates[site], group, filters[site], args)
+        record = controls.describe_site(label, candidates[site], group, options[site], args)
         failed = [person.session.name for person in offered[site] if person.session.name in lost]
         record = replace(record, left_out=record.left_out | dict.fromkeys(failed, "its preprocessing failed"))
-        model = replace(model, sites=model.sites | {site: record})
+        flagged = {
+            name: list(files[name].flags) for name in record.controls if name in files and files[name].flags
+        }
+        model = replace(model, sites=model.sites | {site: replace(record, flagged=flagged)})
     if run.dry_run:
         return _describe(model, kept, [session.name for session in waiting])
-    files = {name: found[0] for name, found in ready.items() if found}
     chosen = {site: tuple(files[person.session.name] for person in group) for site, group in kept.items()}
     with locked(run, ["harmonize", *{f"sub-{person.session.subject}" for person in everyone}]):
         failures = execute(init_training_wf(TrainingPlan(model, chosen, source), run.output_dir), run)

@@ -144,7 +144,7 @@ def describe_site(
     label: str,
     candidates: Sequence[Candidate],
     kept: Sequence[Candidate],
-    filters: tuple[str, ...],
+    preprocessing: tuple[str, ...],
     args: argparse.Namespace,
 ) -> Site:
     shells, names = [person.shell for person in kept], tuple(person.session.name for person in kept)
@@ -154,7 +154,7 @@ def describe_site(
         b_values=tuple(sorted({round(shell.b) for shell in shells})),
         dropped_b_values=tuple(sorted({round(b) for shell in shells for b in shell.dropped})),
         directions=tuple(sorted({shell.directions for shell in shells})),
-        filters=filters,
+        preprocessing=preprocessing,
         rule=rule_text(args),
         candidates=matching.Demographics.of(covariates(candidates)),
         inputs=inputs_digest(candidates, args),

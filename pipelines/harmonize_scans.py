@@ -13,12 +13,12 @@ from smallvessel.interfaces.harmonization.training import Control
 from smallvessel.interfaces.records import SessionFolder
 from smallvessel.interfaces.tables import read_json
 from smallvessel.pipelines.harmonize_controls import Candidate
-from smallvessel.pipelines.harmonize_sites import as_flags, filters_in, listed, preprocessing_of
+from smallvessel.pipelines.harmonize_sites import as_flags, listed, preprocessing_of, preprocessing_options
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.stamps import has_changed
 from smallvessel.workflows.inputs import Session
 
-_PART = "dwi"
+_PART, _RAW = "dwi", "bids:raw:"
 _FILES = (
     "desc-preproc_dwi.nii.gz",
     "desc-preproc_dwi.bval",
@@ -33,7 +33,8 @@ def published(
     """A control's files and their `Parameters`; None if missing, outdated or not as this run asks."""
     session = person.session
     folder = SessionFolder(run.output_dir, session.subject, session.session)
-    part = folder.parts().get(_PART)
+    parts = folder.parts()
+    part = parts.get(_PART)
     if part is None or not folder.is_intact(part):
         return None
     for source, stamp in part.provenance.inputs.items():
@@ -44,49 +45,51 @@ def published(
         for ending in (*_FILES, "desc-preproc_dwi.json")
     )
     described, asked = read_json(sidecar), preprocessing_of(session, args)
-    found = described["Parameters"]
+    sources = {uri for uri in described["Sources"] if "/dwi/" in uri}
+    found = described["Parameters"] | {"derivatives": not all(uri.startswith(_RAW) for uri in sources)}
     # Options that were not given here defer to the participant run, which may have been days ago.
     if (
         (found["sloppy"] and not run.sloppy)
         or args.dwi_resolution not in (None, found["voxel_mm"])
-        or not set(filters_in(asked)) <= set(filters_in(found))
+        or not set(preprocessing_options(asked)) <= set(preprocessing_options(found))
     ):
         return None
-    sources = {uri for uri in described["Sources"] if "/dwi/" in uri}
-    if sources != {scan.uri for scan in session.preprocessed_dwi or session.dwi} and _selects_scans(
-        run, sources
-    ):
+    selected = {scan.uri for scan in session.preprocessed_dwi or session.dwi}
+    if sources != selected and _selects_scans(run, sources):
         return None
-    return Control(session.name, dwi, bval, bvec, mask, person.age, person.female), found
+    flags = {flag for name in (_PART, "tensor") if name in parts for flag in parts[name].findings.flags}
+    doubts = tuple(sorted(flags - {"sloppy"}))
+    return Control(session.name, dwi, bval, bvec, mask, person.age, person.female, doubts), found
 
 
 def _selects_scans(run: RunSettings, sources: set[str]) -> bool:
     """Whether this run's choice of scans overrides the one that the published result was made from."""
-    raw = "bids:raw:"
-    gone = any(uri.startswith(raw) and not (run.bids_dir / uri.removeprefix(raw)).exists() for uri in sources)
+    gone = any(
+        uri.startswith(_RAW) and not (run.bids_dir / uri.removeprefix(_RAW)).exists() for uri in sources
+    )
     return gone or bool(run.filter_file or run.derivatives)
 
 
 def common_preprocessing(
     parameters: Mapping[str, Mapping[str, Mapping[str, Any]]], earlier: Model | None
 ) -> tuple[float, dict[str, tuple[str, ...]]]:
-    """The one voxel size, and each site's filters, from the `Parameters` of each site's sessions."""
+    """The one voxel size, and each site's options, from the `Parameters` of each site's sessions."""
     remedy = "Give this level the diffusion options of the participant run, or run that again on all of them"
     sizes: dict[float, list[str]] = {earlier.template.voxel_mm: ["the model"]} if earlier else {}
-    filters = {}
+    options = {}
     for site, sessions in parameters.items():
         kinds: dict[tuple[str, ...], list[str]] = {}
         for name, found in sessions.items():
             sizes.setdefault(found["voxel_mm"], []).append(name)
-            kinds.setdefault(filters_in(found), []).append(name)
+            kinds.setdefault(preprocessing_options(found), []).append(name)
         if len(kinds) > 1:
             groups = "; ".join(f"{listed(names)} {as_flags(kind)}" for kind, names in kinds.items())
             raise UsageError(f"the controls of site {site} would be preprocessed unalike: {groups}", remedy)
-        filters[site] = next(iter(kinds))
+        options[site] = next(iter(kinds))
     if len(sizes) > 1:
         groups = "; ".join(f"{size:g} mm for {listed(names)}" for size, names in sizes.items())
         raise UsageError(f"the scans would not have one --dwi-resolution: {groups}", remedy)
-    return next(iter(sizes)), filters
+    return next(iter(sizes)), options
 
 
 def preprocess(sessions: Sequence[Session], run: RunSettings, args: argparse.Namespace) -> None:

@@ -18,8 +18,6 @@ from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.workflows.diffusion.session import session_runs
 from smallvessel.workflows.inputs import Session
 
-# These change the features as much as another scanner would.
-FILTERS = ("denoise", "remove_gibbs")
 _MOST_NAMED = 30
 
 
@@ -56,16 +54,22 @@ def site_column(args: argparse.Namespace, people: Participants, model: Model | N
 def preprocessing_of(session: Session, args: argparse.Namespace) -> dict[str, Any]:
     """The `Parameters` that this run would give the session's preprocessed DWI, as far as they matter."""
     asked = plain(diffusion_options.settings_from(args).preprocessing)
-    return asked | dict.fromkeys(FILTERS, False) if session.preprocessed_dwi else asked
+    return asked | {"derivatives": bool(session.preprocessed_dwi)}
 
 
-def filters_in(parameters: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(name for name in FILTERS if parameters.get(name))
+def preprocessing_options(parameters: Mapping[str, Any]) -> tuple[str, ...]:
+    """The options in these `Parameters` that can change the features as much as another scanner would."""
+    if parameters["derivatives"]:
+        return ("--derivatives",)
+    added = [f"--{name.replace('_', '-')}" for name in ("denoise", "remove_gibbs") if parameters.get(name)]
+    skipped = [
+        name for name in ("drift", "motion", "susceptibility") if not parameters.get(f"correct_{name}", True)
+    ]
+    return (*added, *(f"--skip-corrections {name}" for name in skipped))
 
 
-def as_flags(filters: Sequence[str]) -> str:
-    flags = [f"--{name.replace('_', '-')}" for name in filters or FILTERS]
-    return f"with {' and '.join(flags)}" if filters else f"without {' or '.join(flags)}"
+def as_flags(options: Sequence[str]) -> str:
+    return f"with {' and '.join(options) or 'the default steps'}"
 
 
 def assign_sites(
@@ -108,8 +112,9 @@ def _check_protocol(
     session: Session, model: Model, site: str, args: argparse.Namespace, refusals: Refusals
 ) -> None:
     record = model.sites[site]
-    if filters_in(preprocessing_of(session, args)) != record.filters:
-        cause = f"the controls of site {site} were preprocessed {as_flags(record.filters)}"
+    if (options := preprocessing_options(preprocessing_of(session, args))) != record.preprocessing:
+        cause = f"the controls of site {site} were preprocessed {as_flags(record.preprocessing)}, "
+        cause += f"and this would be {as_flags(options)}"
         refusals.add(session.name, cause, "Preprocess its other scans in the same way")
     try:
         gradients = check_runs(*session_runs(session))

@@ -114,21 +114,21 @@ def _template(model: Model, template: Volume) -> Section:
 def _before_and_after(model: Model) -> Section:
     drawing = Drawing((12, 4), dpi=100, layout="constrained")
     differences, anovas = [], []
+    travelling = model.share_people(*model.sites)
     for panel, (key, (label, unit)) in zip(drawing.subplots(1, 2), _MEASURES.items(), strict=True):
         for stage, offset, colour in (("before", -0.17, "#d55e00"), ("after", 0.17, "#0072b2")):
             values = {
                 name: [unit * v for v in site.checks[f"{key}_{stage}"]] for name, site in model.sites.items()
             }
-            anovas.append([label, stage, *site_anova(values)])
+            anovas.append([label, stage, *((None, None) if travelling else site_anova(values))])
             for position, (name, own) in enumerate(values.items()):
                 across = position + offset + np.random.default_rng(0).uniform(-0.07, 0.07, len(own))
                 panel.plot(across, own, "o", color=colour, alpha=0.6, ms=4, label=None if position else stage)
                 panel.hlines(np.mean(own), position + offset - 0.13, position + offset + 0.13, color="black")
                 if name != model.reference_site:
                     found = site_difference(own, values[model.reference_site])
-                    differences.append(
-                        [label, name, stage, np.mean(own), found.percent, found.cohens_d, found.p]
-                    )
+                    p = None if model.share_people(name, model.reference_site) else found.p
+                    differences.append([label, name, stage, np.mean(own), found.percent, found.cohens_d, p])
         panel.set_xticks(range(len(model.sites)), list(model.sites), parse_math=False)
         panel.set_ylabel(label)
         panel.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -141,6 +141,8 @@ def _before_and_after(model: Model) -> Section:
             "fault, but its absence does not prove that other people agree. To test that, harmonize everyone "
             "and run the group level."
         ],
+        notes=["Some people are controls at two sites, so tests between independent groups are n/a."]
+        * travelling,
         figures=[Figure.of(drawing, "Each point is a training control, and each bar a site's mean.")],
         tables=[
             Table(columns, differences, f"Each site against {model.reference_site}."),

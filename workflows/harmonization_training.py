@@ -1,10 +1,12 @@
 """The graph of the harmonize level: features, the template's rounds, each site's scales, and the model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from nipype import Merge, Node, Workflow
 
+from smallvessel.algorithms.harmonization.settings import TemplateSettings
 from smallvessel.interfaces.harmonization import model_folder
 from smallvessel.interfaces.harmonization.scans import CheckControl, ExtractFeatures, RegisterScan
 from smallvessel.interfaces.harmonization.training import (
@@ -80,7 +82,9 @@ class _Graph:
     """Dicts of nodes go by the controls' names."""
 
     def __init__(self, plan: TrainingPlan, name: str) -> None:
-        self.plan, self.workflow, self.settings = plan, Workflow(name), plan.model.template
+        self.plan, self.workflow = plan, Workflow(name)
+        # No node depends on the number of rounds, so asking for more reuses those that are done.
+        self.settings = replace(plan.model.template, rounds=TemplateSettings.rounds)
         self.controls = [control for controls in plan.controls.values() for control in controls]
         self.features = {}
         for site, controls in plan.controls.items():
@@ -113,7 +117,7 @@ class _Graph:
         return nodes
 
     def update_template(self, matches: dict[str, Node], field: str, number: int) -> Source:
-        step = UpdateTemplate(settings=self.settings, last=number == self.settings.rounds)
+        step = UpdateTemplate(settings=self.settings, last=number == self.plan.model.template.rounds)
         node = Node(step, f"template{number}", mem_gb=0.5)
         self.feed(
             node,

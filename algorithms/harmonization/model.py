@@ -21,13 +21,14 @@ class Site:
     b_values: tuple[int, ...]  # of the shells used
     dropped_b_values: tuple[int, ...]
     directions: tuple[int, ...]  # the counts that occur
-    filters: tuple[str, ...]  # of denoise and remove_gibbs, which its scans must share with its controls
+    preprocessing: tuple[str, ...]  # options that its scans must share with its controls
     rule: str  # --controls, as it was given
     candidates: Demographics  # before matching
     inputs: str  # a digest of the candidates, their ages and sexes, and their scans
     controls: tuple[str, ...]  # sessions
     matched: Demographics
     left_out: dict[str, str] = field(default_factory=dict)  # session: why
+    flagged: dict[str, list[str]] = field(default_factory=dict)  # session: its quality flags
     checks: dict[str, list[float]] = field(default_factory=dict)  # fa_before, ...: sorted, so naming nobody
 
 
@@ -50,6 +51,11 @@ class Model:
         """The orders that the site and the reference both support."""
         return range(0, min(self.sites[site].order, self.reference.order) + 1, 2)
 
+    def share_people(self, *sites: str) -> bool:
+        """Whether someone is a control at two of these sites, as travelling heads are."""
+        subjects = [name.partition("_")[0] for site in sites for name in self.sites[site].controls]
+        return len(set(subjects)) < len(subjects)
+
     def find_site(self, name: str) -> str | None:
         """The model's spelling of a site's name."""
         return next((site for site in self.sites if site.casefold() == name.strip().casefold()), None)
@@ -68,6 +74,12 @@ class Model:
                 f"{session} was left out: {why}."
                 for session, why in site.left_out.items()
                 if why != UNMATCHED
+            ]
+            found += [
+                f"The control {session} is flagged {', '.join(flags)}. If it is a bad scan, leave it "
+                "out of --controls and pass --retrain."
+                for session, flags in site.flagged.items()
+                if session in site.controls
             ]
             for covariate, gap in zip(
                 ("age", "sex"), imbalance(site.matched, self.reference.matched), strict=True

@@ -70,8 +70,18 @@ def register_scan(
     # What the scan lacks is taken from the template, so that the cut of a slab does not pull.
     unseen = 1 - posed.data[..., SCANNED:]
     moving = downsample(posed.with_data(posed.data + unseen * template.data), fixed.spacing)
+    moving.data[..., ORDER_2] = _with_histogram_of(fixed, moving)
     shrink = tuple(2**level for level in reversed(range(len(settings.iterations))))
-    stage = Stage("SyN", shrink, settings.iterations, metric="MeanSquares", step=0.25, tolerance=1e-5)
+    stage = Stage(
+        "SyN",
+        shrink,
+        settings.iterations,
+        "MeanSquares",
+        step=0.25,
+        flow_variance=6,
+        total_variance=0.5,
+        tolerance=1e-5,
+    )
     first, second = (
         [side.with_data(side.data[..., c]) for c in (ORDER_0, ORDER_2)] for side in (fixed, moving)
     )
@@ -86,6 +96,19 @@ def register_scan(
     pair = np.array([warped[compared, ORDER_2], template.data[compared, ORDER_2]])
     alike = float(np.corrcoef(pair)[0, 1]) if compared.any() and pair.std(axis=1).all() else 0.0
     return Match(registration, alike)
+
+
+def _with_histogram_of(fixed: Volume, moving: Volume) -> NDArray:
+    """Order 2 of `moving`, with the values that `fixed` has in tissue.
+
+    Otherwise tracts are widened or narrowed to make up for a scanner's sharpness and noise, by a different
+    amount at each site, and the scales learn that too.
+    """
+    sides = [side.data[side.data[..., ORDER_0] > 0.5, ORDER_2] for side in (moving, fixed)]
+    if not all(side.size for side in sides):
+        return moving.data[..., ORDER_2]
+    found, wanted = (np.append(0, np.percentile(side, np.linspace(0, 100, 33)[1:])) for side in sides)
+    return np.interp(moving.data[..., ORDER_2], found, wanted)
 
 
 def average(scans: Iterable[tuple[Volume, Registration]], grid: Grid, reshape: bool) -> Volume:

@@ -113,6 +113,7 @@ class RegisterScan(Step):
 
     input_spec = _RegisterInputs
     output_spec = _RegisterOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         scan, target = (

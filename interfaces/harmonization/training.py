@@ -35,6 +35,7 @@ class Control:
     mask: Path
     age: float
     female: float
+    flags: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -282,12 +282,32 @@ def test_the_same_command_again_leaves_the_model_alone(copied, capsys):
         ([], "sub-c1: the model lacks the site"),
         (["--site-column", "group"], "sub-ap, sub-bp: the model lacks the site 'patient'"),
         ([*FIRST_SITES, "--dwi-resolution", "2"], "Pass --dwi-resolution 4"),
-        ([*FIRST_SITES, "--denoise"], "preprocessed without --denoise"),
+        ([*FIRST_SITES, "--denoise"], "default steps, and this would be with --denoise"),
+        ([*FIRST_SITES, "--skip-corrections", "motion"], "would be with --skip-corrections motion"),
     ],
 )
 def test_scans_that_the_model_does_not_fit_are_refused(trained, options, message):
     with pytest.raises(InputError, match=message):
         assign(trained, *options)
+
+
+def test_scans_preprocessed_elsewhere_do_not_pass_for_ours(trained):
+    with pytest.raises(InputError, match=r"sub-b1, sub-b2, sub-bp: .* would be with --derivatives"):
+        assign(trained, *FIRST_SITES, "--derivatives", str(trained / "out"))
+
+
+def test_a_flagged_control_is_warned_of(untrained, capsys):
+    edit(untrained / "out/sub-b1/log/dwi.json", '"flags": {}', '"flags": {"dwi_motion": "It moved."}')
+    assert harmonize(untrained, *TRAIN, "--dry-run") == 0
+    assert "The control sub-b1 is flagged dwi_motion" in capsys.readouterr().err
+
+
+def test_travelling_heads_are_not_tested_as_independent(copied):
+    edit(copied / "out/harmonization/model.json", '"sub-b1"', '"sub-a1_ses-away"')
+    assert harmonize(copied, "--reports-only") == 0
+    page = (copied / "out/harmonization.html").read_text()
+    assert "controls at two sites" in page
+    assert "<td>FA</td><td>before</td><td>n/a</td><td>n/a</td>" in page
 
 
 def test_a_scan_with_fewer_directions_than_its_sites_controls_is_refused(copied):

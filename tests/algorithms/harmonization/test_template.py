@@ -52,6 +52,15 @@ def test_a_turned_bent_and_cut_head_is_registered(template, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_contrast_alone_deforms_nothing(template, tmp_path):
+    noisy = template.with_data(template.data.copy())
+    noisy.data[..., ORDER_2] = 0.8 * np.hypot(template.data[..., ORDER_2], 0.15 * template.data[..., 0])
+    field = register_scan(noisy, np.eye(4), template, SETTINGS, tmp_path).registration.forward
+    slopes = np.stack(np.gradient(field.data, 8.0, axis=(0, 1, 2)), -1)
+    white = downsample(template, 8.0).data[..., ORDER_2] > 0.3
+    assert np.linalg.det(slopes + np.eye(3))[white].mean() == pytest.approx(1, abs=0.03)
+
+
 def test_an_image_of_noise_is_known_for_a_bad_match(template, tmp_path):
     noise = template.with_data(template.data.copy())
     noise.data[..., ORDER_2] = np.random.default_rng(0).uniform(0, 0.5, template.grid.shape)
