@@ -88,7 +88,7 @@ def write_group_example(bids_dir: Path, output_dir: Path, recipe: Recipe) -> Tru
                     "session_id": session,
                     "harmonized": str(harmonized).lower(),
                 }
-                row |= {"quality_flags": "n/a", **({} if harmonized else wmh), **markers}
+                row |= {"quality_flags": "n/a", **wmh, **markers}
                 name = f"{start}{'_desc-harmonized' * harmonized}_markers.tsv"
                 _write(Path(name), "\t".join(row) + "\n" + "\t".join(map(str, row.values())) + "\n")
     _write(bids_dir / "participants.tsv", "\n".join(lines) + "\n")

@@ -39,7 +39,7 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
         cohort.notes.append("--sloppy was used: the lesion model is coarse. Do not publish these results.")
     for note in cohort.notes:
         LOG.warning(note)
-    states = Counter({row["_session"]: row[STATUS] for row in cohort.rows}.values())
+    states = Counter(row[STATUS] for row in cohort.rows if not row["harmonized"])
     print(
         ", ".join(f"{count} {'usable' if state == DONE else state}" for state, count in states.items()),
         "sessions",

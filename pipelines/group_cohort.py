@@ -8,13 +8,13 @@ from statistics import fmean
 from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError, UsageError
 from smallvessel.algorithms.stats.design import PERSON, control_level
 from smallvessel.algorithms.stats.study import POOLED, Study
-from smallvessel.interfaces.covariates import as_label
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, Row
 from smallvessel.interfaces.group.sessions import files_of, read_session, years_at
 from smallvessel.interfaces.participants import Participants
 from smallvessel.interfaces.records import SessionFolder
 from smallvessel.interfaces.summary import gather
 from smallvessel.pipelines.derivatives import MISSING, PublishedSession, list_sessions
+from smallvessel.pipelines.group_sites import mark_changed_sites
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.status import FAILED
 from smallvessel.resources.marker_definitions import in_defined_order
@@ -61,13 +61,23 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
         _role(people, named, usual)
         for named, usual in ((choices.group_column, "group"), (choices.site_column, "site"))
     )
-    people.require(*(column for column in ("age", "sex") if column in people.columns))
+    spellings = {name.lower(): name for name in people.columns}
+    sex = spellings.get("sex") or spellings.get("gender")
+    people.require(*(column for column in ("age", sex) if column and column in people.columns))
+    if sex and sex != "sex":
+        names["sex"] = "sex"
+        notes.append(f"The column {sex} is used as sex.")
+    notes += people.session_notes((group, site)) + mark_changed_sites(rows, people, site, run.output_dir)
     timed = "acq_time" in people.columns
     for row in rows:
-        values = people.covariates(*row.pop("_key"))
+        subject, session = row.pop("_key")
+        values = people.covariates(subject, session)
         for column in filter(None, (group, site)):
             # In the results, "all" stands for everyone.
-            values[column] = f"{POOLED} ({column})" if values[column] == POOLED else as_label(values[column])
+            label = people.label(subject, session, column)
+            values[column] = f"{POOLED} ({column})" if label == POOLED else label
+        if sex:
+            values["sex"] = values[sex]
         row |= {names[column]: value for column, value in values.items()} | row.pop("_markers")
         row["_years"] = years_at(values) if timed else None
     _time_by_age(rows)
@@ -86,6 +96,12 @@ def _sessions(run: RunSettings, people: Participants) -> list[PublishedSession]:
     found: dict[str, dict[str | None, PublishedSession]] = {}
     for session in list_sessions(run.output_dir, run.bids_dir):
         found.setdefault(session.folder.subject, {})[session.folder.session] = session
+    people.match(
+        (subject, label)
+        for subject, visits in found.items()
+        for label, session in visits.items()
+        if label or session.state == DONE
+    )
     for subject in set(people.subjects) - set(found):
         reason = "It is in participants.tsv, but has no folder in the dataset."
         found[subject] = {None: PublishedSession(SessionFolder(run.output_dir, subject), MISSING, reason)}

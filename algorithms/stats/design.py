@@ -25,6 +25,7 @@ class Design:
     """`rows` are positions in the table. Column 0 is the intercept.
 
     A column is a `contrast` where it compares levels, so that its effect size is Cohen's d.
+    `members` says which rows are at a contrast's level, or in its cell.
     """
 
     matrix: NDArray[np.float64]
@@ -33,6 +34,7 @@ class Design:
     contrast: list[bool]
     rows: NDArray[np.intp]
     people: NDArray[np.intp]
+    members: NDArray[np.bool_]
 
     def columns_of(self, term: str) -> list[int]:
         return [column for column, name in enumerate(self.terms) if name == term]
@@ -111,8 +113,8 @@ def build_design(table: pd.DataFrame, terms: Sequence[Term]) -> Design:
     """The design of the rows that have every variable, with levels coded against a reference.
 
     The reference is the one given to C(), else a categorical column's first, else a control group,
-    else the first in sorted order. Numbers are centred, so beside an interaction the other
-    variable's effect is that at the mean.
+    else the first in sorted order. Beside an interaction, a variable's effect is that at the other's
+    mean, or averaged over the other's levels with equal weights (type III, as with sum coding).
     """
     columns = list(dict.fromkeys(variable.column for term in terms for variable in term))
     require_columns(table, columns)
@@ -121,14 +123,24 @@ def build_design(table: pd.DataFrame, terms: Sequence[Term]) -> Design:
         raise InputError(f"No usable session has a value of {' and '.join(columns)}", "Check the table")
     used = table if len(rows) == len(table) else table.iloc[rows]
     vectors, names, owners, contrast = [np.ones(len(rows))], ["intercept"], ["intercept"], [False]
+    members = [np.ones(len(rows), dtype=bool)]
     for term in terms:
         _require_margins(term, terms)
-        for parts in product(*(_code(variable, used).items() for variable in term)):
-            vectors.append(np.prod([values for _, values in parts], axis=0))
+        codes = [_code(variable, used) for variable in term]
+        # Products of 0/1 columns would confine the lower terms to the other factors' reference levels.
+        centres = [
+            1 / (len(code) + 1) if len(term) > 1 and _is_factor(variable, used) else 0
+            for variable, code in zip(term, codes, strict=True)
+        ]
+        for parts in product(*(code.items() for code in codes)):
+            coded = np.transpose([values for _, values in parts])
+            vectors.append(np.prod(coded - centres, axis=1))
+            members.append(np.all(coded != 0, axis=1))
             names.append(":".join(name for name, _ in parts))
             owners.append(term_name(term))
             contrast.append(all(_is_factor(variable, used) for variable in term))
-    design = Design(np.transpose(vectors), names, owners, contrast, rows, pd.factorize(used[PERSON])[0])
+    people = pd.factorize(used[PERSON])[0]
+    design = Design(np.transpose(vectors), names, owners, contrast, rows, people, np.transpose(members))
     _check_rank(design)
     return design
 
@@ -192,7 +204,7 @@ def _check_rank(design: Design) -> None:
     for column in np.flatnonzero(np.abs(np.diag(np.linalg.qr(scaled, mode="r"))) < 1e-8)[:1]:
         weights = np.linalg.lstsq(scaled[:, :column], scaled[:, column])[0]
         others = [design.names[at] for at in np.flatnonzero(np.abs(weights) > 1e-6)]
-        how = f"follows from {', '.join(others)}" if others else "applies to nobody"
+        how = f"follows from {', '.join(others)}" if design.members[:, column].any() else "applies to nobody"
         raise InputError(
             f"The design is rank-deficient: {design.names[column]} {how}",
             "Drop one of these terms, since the data cannot tell them apart",

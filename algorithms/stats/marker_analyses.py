@@ -97,12 +97,12 @@ def change_summary(changes: list[Row]) -> list[Row]:
 
 
 def model_tests(
-    table: pd.DataFrame, formula: Formula, outcomes: Sequence[Variable], omissions: Omissions
+    table: pd.DataFrame, formula: Formula, outcomes: Sequence[Variable], omissions: Omissions, title: str
 ) -> tuple[list[Row], list[Row]]:
     """The coefficients and the F tests of a user's model, corrected over its outcomes."""
     coefficients, tests = [], []
     for outcome in outcomes:
-        with omissions.attempt(f"model {formula}", str(outcome)):
+        with omissions.attempt(title, str(outcome)):
             fit = fit_marker(table, outcome, formula.terms)
             start, end = {"marker": str(outcome)}, {"r_squared": fit.r_squared}
             coefficients += [start | fit.coefficient(at) | end for at in range(1, len(fit.estimates))]

@@ -49,7 +49,11 @@ def map_design(table: pd.DataFrame, terms: Sequence[Term], tested: Term | None =
     paired = all(everything.within_people(column) for column in everything.columns_of(name))
     people = table[PERSON].iloc[everything.rows]
     rows = everything.rows[(people.duplicated(keep=False) if paired else ~people.duplicated()).to_numpy()]
-    design = build_design(table.iloc[rows], terms)
+    try:
+        design = build_design(table.iloc[rows], terms)
+    except InputError as error:
+        where = "in people with several sessions" if paired else "on each person's first session"
+        raise InputError(f"Maps are tested for {name} {where}. {error.cause}", error.remedy) from None
     return MapDesign(replace(design, rows=rows[design.rows]), design.columns_of(name), paired)
 
 
@@ -83,8 +87,8 @@ def edgewise_tests(plan: MapDesign, values: NDArray) -> dict[str, NDArray]:
         outcome = centre_within(raw, plan.design.people[used]) if plan.paired else raw
         for place, column in enumerate(plan.tested):
             predictor, contrast = plan.design.matrix[used, column], plan.design.contrast[column]
-            reference = ~plan.design.matrix[np.ix_(used, plan.tested)].any(axis=1)
-            if contrast and min(predictor.sum(), reference.sum()) < _MIN_IN_GROUP:
+            members = plan.design.members[np.ix_(used, plan.tested)]
+            if contrast and min(members[:, place].sum(), np.sum(~members.any(axis=1))) < _MIN_IN_GROUP:
                 continue
             if (parts := _partial_out(plan, column, used)) is None or parts[2] < _MIN_FREEDOM:
                 continue

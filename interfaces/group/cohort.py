@@ -75,19 +75,26 @@ class Cohort:
     def variants(self) -> Iterator[tuple[bool, pd.DataFrame, list[str]]]:
         """Unharmonized, then harmonized: the rows, and the numeric markers that they measured.
 
-        Markers that harmonization does not touch serve harmonized rows as predictors only.
+        Harmonized rows repeat the markers that harmonization does not touch, such as WMH volume;
+        those are not their own. A gap in a harmonized row stays a gap.
         """
         table, numeric = self.table(), self.numeric_markers
         plain = table[~table["harmonized"]].set_index("_session")
         for harmonized in (False, True):
             rows = table[table["harmonized"] == harmonized].copy()
             own = [marker for marker in numeric if rows[marker].notna().any()]
-            for marker in numeric if harmonized else ():
+            for marker in list(own) if harmonized else ():
                 before = plain[marker].reindex(rows["_session"]).to_numpy()
                 if (rows[marker].isna() | (rows[marker] == before)).all():
-                    rows[marker], own = before, [name for name in own if name != marker]
+                    own.remove(marker)
             if len(rows):
                 yield harmonized, rows, own
+
+    def unharmonized_markers(self) -> list[str]:
+        """The numeric markers that no harmonized row has, where there are such rows."""
+        rows = [row for row in self.rows if row["harmonized"] and row[STATUS] == DONE]
+        absent = [name for name in self.markers if rows and all(row.get(name) is None for row in rows)]
+        return [name for name in absent if self._kinds(name) == {float}]
 
     def with_masks(self) -> pd.DataFrame:
         """One row for each session that has a lesion mask."""
@@ -100,14 +107,16 @@ def main_markers(markers: list[str]) -> list[str]:
 
 
 def outcomes_of(formula: Formula, cohort: Cohort, harmonized: bool, own: list[str]) -> list[Variable]:
-    """A formula's outcomes in one variant, without those that would only repeat the unharmonized test."""
-    every = [Variable(marker) for marker in main_markers(own) if marker not in formula.predictors]
-    uses_own = any(column in own for column in formula.predictors)
-    return [
-        outcome
-        for outcome in formula.outcomes or every
-        if not harmonized or outcome.column in own or (uses_own and outcome.column not in cohort.markers)
-    ]
+    """A formula's outcomes in one variant, without those that would only repeat the unharmonized test.
+
+    A test that needs a marker which was not harmonized is kept, so that its failure is recorded.
+    """
+    absent = cohort.unharmonized_markers() if harmonized else []
+    changed = {*own, *absent}
+    repeats = harmonized and changed.isdisjoint(formula.predictors)
+    measured = [marker for marker in cohort.numeric_markers if marker not in absent] if harmonized else own
+    every = [Variable(marker) for marker in main_markers(measured) if marker not in formula.predictors]
+    return [outcome for outcome in formula.outcomes or every if not repeats or outcome.column in changed]
 
 
 def session_name(row: Row | pd.Series) -> str:

@@ -1,9 +1,14 @@
 """The cohort table, and the statistics of its markers."""
 
+from collections.abc import Iterable
+
+import pandas as pd
+
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.stats import marker_analyses as analyses
 from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import parse_formula
+from smallvessel.algorithms.stats.study import Omissions
 from smallvessel.interfaces.group.analysis import Analysis, Results
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, main_markers, outcomes_of, session_name
 
@@ -39,10 +44,16 @@ class CohortTable(Analysis):
         ]
         results.add("markers", rows)
         for row in cohort.rows:
-            if row[STATUS] != DONE:
+            if row[STATUS] != DONE and not row["harmonized"]:
                 results.omissions.add(f"sessions: {row[STATUS]}", row["_reason"], session_name(row))
-            elif "_withheld" in row:
+            elif row[STATUS] == DONE and "_withheld" in row:
                 results.omissions.add("sessions: in part", row["_withheld"], session_name(row))
+        _list_unharmonized(cohort, results.omissions)
+        table = cohort.table()
+        for column in filter(None, (cohort.study.group, cohort.study.site)):
+            _list_gaps(table, [column], f"analyses by {column}", results.omissions)
+        for column in ("age", "sex"):
+            _list_gaps(table, [column], f"analyses adjusted for {column}", results.omissions)
         for harmonized, found in changes:
             results.add("change", found, harmonized=harmonized)
             results.add(
@@ -106,11 +117,39 @@ class MarkerModels(Analysis):
             )
             for harmonized, table, own in cohort.variants():
                 outcomes = outcomes_of(formula, cohort, harmonized, own)
-                coefficients, tests = analyses.model_tests(table, formula, outcomes, results.omissions)
+                title = f"model {formula}" + ", harmonized" * harmonized
+                coefficients, tests = analyses.model_tests(table, formula, outcomes, results.omissions, title)
+                named = [*formula.predictors, *(outcome.column for outcome in formula.outcomes)]
+                if coefficients:
+                    # A gap in a covariate is the same in both variants, and is said once.
+                    columns = [name for name in named if not harmonized or name in own]
+                    _list_gaps(table, columns, title, results.omissions)
                 leading = {"model": str(formula), "harmonized": harmonized}
                 results.add("statistics/model_markers", coefficients, method, **leading)
                 results.add("statistics/model_anova", tests, **leading)
         _mention_repeats(results)
+
+
+def _list_gaps(table: pd.DataFrame, columns: Iterable[str], analysis: str, omissions: Omissions) -> None:
+    for column in (column for column in columns if column in table):
+        for row in table.loc[table[column].isna(), [PERSON, "session_id"]].to_dict("records"):
+            omissions.add(analysis, f"These sessions have no value of {column}.", session_name(row))
+
+
+def _list_unharmonized(cohort: Cohort, omissions: Omissions) -> None:
+    """In a study that was harmonized, the sessions and markers that the harmonized analyses lack."""
+    title = "harmonized analyses"
+    harmonized = {row["_session"]: row for row in cohort.rows if row["harmonized"]}
+    for row in cohort.rows:
+        if not harmonized or row["harmonized"] or row[STATUS] != DONE:
+            continue
+        if not (other := harmonized.get(row["_session"])):
+            reason = "These sessions have no harmonized result. If they have a DWI, use --harmonization."
+            omissions.add(title, reason, session_name(row))
+        elif other[STATUS] != DONE:
+            omissions.add(title, other["_reason"], session_name(row))
+    for marker in cohort.unharmonized_markers():
+        omissions.add(title, "No harmonized result has these markers.", marker)
 
 
 def _mention_repeats(results: Results) -> None:

@@ -44,6 +44,7 @@ def mask_table(masks: Sequence[Path], people: Participants) -> pd.DataFrame:
         if (other := found.setdefault(subject, {}).setdefault(session and session[1], path)) != path:
             cause = f"it belongs to the same person and session as {other}"
             raise InputError(cause, "Give one mask a session, with ses-<label> in its name", path)
+    people.match((subject, session) for subject, visits in found.items() for session in visits)
     return pd.DataFrame(
         {
             "participant_id": f"sub-{subject}",

@@ -94,7 +94,7 @@ def _fit(args: argparse.Namespace) -> None:
         f"{path} is left out of the fit: it lacks a covariate, or is a person's later session."
         for path in table["_mask"].drop(table.index[rows])
     ]
-    for note in people.notes + notes:
+    for note in people.notes + people.session_notes([args.by]) + notes:
         print(note, file=sys.stderr)
 
     masks = read_masks(table["_mask"].tolist(), settings.voxel_mm)

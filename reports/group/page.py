@@ -76,9 +76,7 @@ def render_group_page(published: PublishedGroup) -> str:
     tiles = {
         "People": len({row["participant_id"] for row in usable}),
         "Sessions": len(set(map(session_name, usable))),
-        "Sessions left out": len(
-            {session_name(row) for row in sessions if row["processing_status"] != "done"}
-        ),
+        "Sessions left out": len(set(map(session_name, sessions)) - set(map(session_name, usable))),
         "Flagged or outlying": len(set(map(session_name, doubtful))),
     }
     networks = [

@@ -86,3 +86,48 @@ def test_a_session_overrides_its_subject(tmp_path):
 @pytest.mark.parametrize("order", [["pre", "post"], ["v2", "v10"], ["baseline", "12m"], ["test", "retest"]])
 def test_visits_without_dates_go_by_their_labels(tmp_path, order):
     assert read_participants(tmp_path).visit_order("a", order[::-1]) == order
+
+
+def dataset(root, folders, people, sessions=None):
+    for folder in folders.split():
+        (root / folder).mkdir(parents=True)
+    if sessions:
+        (root / "sub-a/sub-a_sessions.tsv").write_text(sessions.replace(" ", "\t"))
+    return read(root, people.replace(" ", "\t"))
+
+
+def test_a_number_given_by_session_is_inherited_by_the_first_visit_only(tmp_path):
+    people = dataset(
+        tmp_path,
+        "sub-a/ses-pre sub-a/ses-post sub-b/ses-pre sub-b/ses-post",
+        "participant_id mmse school magnet site\na 28 9 1 X\nb 25 12 1 Y\n",
+        "session_id mmse magnet site\npre n/a n/a n/a\npost 27 2 Z\n",
+    )
+    visits = [(subject, session) for subject in "ab" for session in ("pre", "post")]
+    assert [people.covariates(*visit)["mmse"] for visit in visits] == [28, 27, 25, None]
+    assert [people.covariates(*visit)["school"] for visit in visits] == [9, 9, 12, 12]
+    assert [people.covariates(*visit)["site"] for visit in visits] == list("XZYY")
+    assert [people.label(*visit, "magnet") for visit in visits] == list("1211")
+    assert people.covariates("b")["mmse"] == 25
+    (note,) = people.session_notes(["magnet"])
+    assert note.startswith("mmse") and "n/a for sub-b ses-post;" in note
+
+
+@pytest.mark.parametrize(("folder", "cell"), [("02", "2"), ("02", "2.0"), ("V02", "v2"), ("fu1", "FU_1")])
+def test_a_session_label_that_a_spreadsheet_changed_is_refused(tmp_path, folder, cell):
+    with pytest.raises(InputError, match=f"sub-a_sessions.tsv: row 1 .*Write ses-{folder}"):
+        dataset(tmp_path, f"sub-a/ses-{folder}", "participant_id age\na 60\n", f"session_id age\n{cell} 65\n")
+
+
+def test_a_row_of_a_visit_without_a_scan_is_noted(tmp_path):
+    people = dataset(tmp_path, "sub-a/ses-10", "participant_id age\na 60\n", "session_id age\n1 60\n100 65\n")
+    assert "sub-a ses-1 (sub-a_sessions.tsv), sub-a ses-100" in people.session_notes()[0]
+
+
+def test_a_session_column_without_session_folders(tmp_path):
+    text = "participant_id session_id age site\na 1 60 X\n"
+    people = dataset(tmp_path, "sub-a/anat", text)
+    assert people.covariates("a") == {"age": 60, "site": "X"} and people.label("a", None, "site") == "X"
+    assert not people.session_notes()
+    with pytest.raises(InputError, match="row 1 under the header is one of several for sub-a"):
+        dataset(tmp_path, "", text + "a 2 62 X\n")

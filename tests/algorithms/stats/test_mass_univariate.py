@@ -110,3 +110,11 @@ def test_two_against_two_can_never_be_significant():
     values = np.array([[0.0, 1], [0.01, 1], [5, 1], [5.02, 1]])
     p = permutation_test(plan, 1, values, PermutationSettings(2000)).p_fwe
     assert p == pytest.approx([1 / 3, 1], abs=0.04)
+
+
+@pytest.mark.parametrize(("terms", "term"), [("group * sex", 1), ("group:sex + group + sex", 3)])
+def test_edges_beside_an_interaction_equal_sum_coding(terms, term):
+    table = TABLE.assign(sex=np.resize(list("FMF"), PEOPLE), y=np.random.default_rng(1).normal(size=PEOPLE))
+    plan = map_design(table, parse_formula(f"~ {terms}").terms)
+    theirs = smf.ols("y ~ C(group, Sum) * C(sex, Sum)", table).fit().pvalues.iloc[term]
+    assert edgewise_tests(plan, table[["y"]].to_numpy())["p"].item() == pytest.approx(theirs)

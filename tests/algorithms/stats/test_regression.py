@@ -47,6 +47,23 @@ def test_glm_and_anova_equal_statsmodels():
     assert ours.r_squared == pytest.approx(theirs.rsquared)
 
 
+@pytest.mark.parametrize("terms", ["group * site", "age * site", "group * site * age"])
+def test_terms_beside_an_interaction_equal_type_three_with_sum_coding(terms):
+    table = cohort(people=90).iloc[7:]
+    ours = fit(table, f"y ~ {terms}")
+    coded = terms.replace("group", "C(group,Sum)").replace("site", "C(site,Sum)")
+    theirs = anova_lm(smf.ols(f"y ~ {coded.replace('age', 'center(age)')}", table).fit(), typ=3)["F"]
+    found = [ours.anova(term)["f"] for term in set(ours.design.terms[1:])]
+    assert sorted(found) == pytest.approx(sorted(theirs.drop(["Intercept", "Residual"])))
+
+
+def test_a_group_difference_is_the_mean_of_those_at_each_site():
+    table = cohort(people=90)
+    means = table.groupby(["group", "site"])["y"].mean()
+    expected = (means["svd"] - means["control"]).mean()
+    assert fit(table, "y ~ group * site").estimates[1] == pytest.approx(expected)
+
+
 def test_cohens_d_equals_pingouin_and_its_interval_is_the_noncentral_t():
     table = cohort()
     row = fit(table, "y ~ group").coefficient(1)
