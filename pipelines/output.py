@@ -27,6 +27,7 @@ _BIDSIGNORE = (
     *("*.html", "*_tracts.*", "/logs", "log", "/group", "/harmonization"),
     *("*_confluence.*", "*_dwimap.*", "*_markers.*", "*_nodes.*", "*_relmat.*", "*_streamlines.*"),
     *("*_timeseries.*", "*_xfm.*"),
+    *("*_dwi.bval", "*_dwi.bvec"),  # BIDS defines the image of a preprocessed DWI, but not yet its gradients
 )
 _IN_THE_WORK_FOLDER = ("participant", "harmonize", "group", "slurm")
 
