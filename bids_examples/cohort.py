@@ -78,7 +78,7 @@ def _write_visit(
 
 
 def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
-    lines = [rows[0].keys(), *(row.values() for row in rows)]
+    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     path.write_text("".join("\t".join(map(str, line)) + "\n" for line in lines))
 
 

@@ -42,7 +42,7 @@ def mosaic(
 
     `outlines` holds a mask for each colour. `focus` is the mask that sets the crop and the default window.
     """
-    focus = image.data.reshape(*image.shape[:3], -1).any(-1) if focus is None else focus
+    focus = np.abs(image.data).reshape(*image.shape[:3], -1).sum(-1) > 0 if focus is None else focus
     box = bounding_box(focus, margin_mm / image.spacing)
     low, high = window or (0, np.percentile(image.data[focus], 99.7) * 1.05 if focus.any() else 1)
     rows = -(-len(cuts) // columns)

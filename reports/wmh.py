@@ -54,7 +54,8 @@ def _cuts(wmh: NDArray, brain: NDArray) -> list[Cut]:
 def _draw_mixture(mixture: dict[str, Any]) -> Drawing:
     drawing = Drawing((9, 3), dpi=110)
     axes = drawing.add_axes((0.08, 0.17, 0.9, 0.8), yscale="log", ylim=(1e-3, 10))
-    edges = np.linspace(*mixture["range"], len(mixture["density"]) + 1)
+    low, high = mixture["range"]
+    edges = np.linspace(low, high, len(mixture["density"]) + 1)
     axes.stairs(mixture["density"], edges, fill=True, color="#dde3ea")
     fine = np.linspace(edges[0], edges[-1], 800)
     for tissue, outlier, mass, mean, spread in mixture["gaussians"]:

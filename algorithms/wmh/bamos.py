@@ -147,8 +147,9 @@ def _typicality(component: Component, values: NDArray, kappa: float) -> NDArray:
 
 def _atypicality(mixture: Mixture, voxels: Voxels, kappa: float) -> NDArray:
     posteriors = mixture.posteriors(voxels)[0]
-    return 1 - sum(
+    typical = [
         posteriors[mixture.where(tissue=tissue)].sum(0)
         * _typicality(mixture.pooled(False, tissue), voxels.values, kappa)
         for tissue in TISSUES
-    )
+    ]
+    return 1 - np.sum(typical, axis=0)

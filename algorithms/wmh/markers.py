@@ -30,7 +30,7 @@ def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: ND
     by_distance = {"periventricular": near, "deep": ~near}
     by_distance |= {f"layer{number + 1}": layer == number for number in range(LAYERS)}
     parts = by_distance | {lobe.name.lower(): lobes[lesion] == lobe for lobe in Lobe}
-    markers = {f"wmh_{name}_ml": np.count_nonzero(part) * wmh.voxel_ml for name, part in parts.items()}
+    markers = {f"wmh_{name}_ml": float(part.sum()) * wmh.voxel_ml for name, part in parts.items()}
     if not np.isfinite(depth).all():  # no ventricle or no cortex to measure from
         markers |= {f"wmh_{name}_ml": np.nan for name in by_distance}
     return {
@@ -44,7 +44,7 @@ def lesion_quality(wmh: NDArray, flair: NDArray, tissues: NDArray) -> tuple[dict
     """The lesions' contrast with normal white matter, and the reasons to doubt the mask."""
     normal = (tissues == Tissue.WHITE_MATTER) & ~wmh
     ratio = float(flair[wmh].mean() / flair[normal].mean()) if wmh.any() and normal.any() else np.nan
-    outside = np.count_nonzero(wmh & (tissues == 0)) / max(np.count_nonzero(wmh), 1)
+    outside = np.mean(tissues[wmh] == 0) if wmh.any() else 0
     flags = {}
     if ratio < _LOWEST_CONTRAST:
         flags["faint_wmh"] = f"The WMH are only {ratio:.2f} times as bright as normal white matter."

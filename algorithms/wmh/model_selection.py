@@ -93,7 +93,7 @@ def _splits(mixture: Mixture, voxels: Voxels, max_gaussians: int) -> Iterator[Ch
         else:
             variances, axes = np.linalg.eigh(component.gaussian[1])
             longest = axes[:, -1] * np.sqrt(variances[-1])
-            narrower = component.covariance - np.outer(longest, longest) / 4
+            narrower = component.gaussian[1] - np.outer(longest, longest) / 4
             parts = [
                 replace(half, mean=component.mean + s * longest, covariance=narrower) for s in (-0.5, 0.5)
             ]

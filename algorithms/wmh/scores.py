@@ -1,5 +1,7 @@
 """Agreement of a WMH mask with a reference, by the measures of segcsvd and of the WMH 2017 challenge."""
 
+from typing import SupportsFloat
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -44,8 +46,8 @@ def score(predicted: NDArray, reference: Volume) -> dict[str, float]:
     }
 
 
-def _ratio(numerator: float, denominator: float) -> float:
-    return float(numerator / denominator) if denominator else np.nan
+def _ratio(numerator: SupportsFloat, denominator: SupportsFloat) -> float:
+    return float(numerator) / float(denominator) if denominator else np.nan
 
 
 def _share_touched(mask: NDArray, other: NDArray) -> float:
