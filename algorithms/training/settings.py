@@ -18,7 +18,7 @@ class Recipe:
     betas: tuple[float, ...] = (0.5, 0.55, 0.6)
     branch_share: float = 0.18  # of the steps; at 1 the members share no trunk
     snapshots: tuple[float, ...] = ()  # when to keep a branch's weights; else its best are kept
-    threshold: float | None = None  # None: the best on the validation scans
+    threshold: float | None = None  # None: chosen on the validation scans
     validation_scans: int = 24
 
 

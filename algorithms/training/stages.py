@@ -28,6 +28,7 @@ from smallvessel.algorithms.training.networks import build_network
 from smallvessel.algorithms.training.settings import Recipe
 
 THRESHOLDS = np.round(np.arange(0.1, 0.91, 0.05), 2)
+_TIED_DICE = 0.02
 _BRANCH_RATE = 0.15  # the share of the learning rate that is left when the trunk ends
 
 
@@ -85,9 +86,9 @@ class Trainer:
                 summed = summed + _predict(network, validation)
                 members.append(to_onnx(network, recipe, True))
         dice = _sweep(summed / len(members), validation)
-        chosen = dice.argmax() if recipe.threshold is None else np.abs(THRESHOLDS - recipe.threshold).argmin()
+        threshold = recipe.threshold or choose_threshold(dice)
         stage = Stage(tuple(members), recipe.dimensions, recipe.channels)
-        return stage, recipe.threshold or float(THRESHOLDS[chosen]), float(dice[chosen])
+        return stage, threshold, float(np.interp(threshold, THRESHOLDS, dice))
 
     def _network(self, recipe: Recipe, stage_two: bool, start: Stage | None, member: int) -> nn.Module:
         torch.manual_seed(self.seed + member)
@@ -101,6 +102,15 @@ class Trainer:
     ) -> Callable[[int], Iterator[Batch]]:
         stream = (self.seed, zlib.crc32(name.encode()))
         return lambda number: training_round(sources, cut, recipe, (*stream, number), self.threads)
+
+
+def choose_threshold(dice: NDArray) -> float:
+    """Of the `THRESHOLDS` that tie for the best Dice, that nearest to one half.
+
+    The curve is flat, and its very top moves from 0.2 to 0.7 between one training and the next.
+    """
+    tied = THRESHOLDS[dice >= dice.max() - _TIED_DICE]
+    return float(tied[np.abs(tied - 0.5).argmin()])
 
 
 @torch.no_grad()
