@@ -1,0 +1,54 @@
+"""One visit of the example through every real pipeline: what BIDS tools say, and what a rerun redoes."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from bids import BIDSLayout
+
+from smallvessel.pipelines.tools_cli import main as tools
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("real_session")]
+
+
+def run(root, *options):
+    """The nodes that ran, by their names within the session."""
+    words = [root / "bids", root / "out", "participant", "--sloppy", "--session-label", "1", "-v", *options]
+    command = [sys.executable, "-m", "smallvessel.pipelines.cli", *words, "--save-streamlines"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return set(re.findall(r"^Running participant\.sub-01\.ses-1\.(\S+)", done.stderr, re.MULTILINE))
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    root = tmp_path_factory.mktemp("study") / 'é ü\'s "a" $HOME'
+    assert tools(["example", root / "bids", "--subjects", 1]) == 0
+    assert {"anatomy.n4_flair", "anatomy.register", "wmh.mixture"} <= run(root, "--wmh-method", "gmm")
+    return root
+
+
+@pytest.mark.parametrize("name", ["bids", "out"])
+def test_the_validator_finds_no_error(study, require_tool, name):
+    validator = require_tool(str(Path(sys.executable).with_name("bids-validator-deno")))
+    answer = subprocess.run([validator, "--format", "json", study / name], capture_output=True)
+    issues = json.loads(answer.stdout)["issues"]["issues"]
+    assert [issue for issue in issues if issue["severity"] == "error"] == [] and answer.returncode == 0
+
+
+def test_pybids_finds_the_derivatives_and_their_sources(study):
+    layout = BIDSLayout(study / "bids", derivatives=study / "out")
+    for query in ({"label": "WMH", "suffix": "probseg"}, {"desc": "preproc", "suffix": "dwi"}):
+        (found,) = layout.get(scope="derivatives", subject="01", session="1", extension=".nii.gz", **query)
+        sources = [study / "bids" / uri.removeprefix("bids:raw:") for uri in found.get_metadata()["Sources"]]
+        assert sources and all(path.is_file() for path in sources)
+
+
+def test_a_rerun_runs_no_node_and_a_wmh_setting_only_its_own(study):
+    assert run(study, "--wmh-method", "gmm", "--nprocs", "1", "--mem", "3G") == set()
+    redone = run(study, "--wmh-method", "gmm", "--wmh-threshold", "0.7")
+    others = {name.rpartition(".")[2] for name in redone if not name.startswith("wmh.")}
+    assert "wmh.mixture" in redone and others == {"means", "markers", "publish_tensor", "summary"}
