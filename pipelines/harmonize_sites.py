@@ -3,6 +3,7 @@
 import argparse
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from smallvessel.algorithms.errors import InputError, UsageError
@@ -48,6 +49,8 @@ def site_column(args: argparse.Namespace, people: Participants, model: Model | N
     if column not in people.columns and column.lower() in people.columns:
         column = column.lower()
     people.require(column)
+    for note in (*people.notes, *people.session_notes([column])):
+        LOG.warning(note)
     return column
 
 
@@ -86,7 +89,10 @@ def assign_sites(
         cause = f"the model is for voxels of {voxel_mm:g} mm, and this run resamples to {asked:g} mm"
         remedy = f"Pass --dwi-resolution {voxel_mm:g}, or train a model at {asked:g} mm"
         raise UsageError(cause, remedy, args.harmonization)
-    parts = {site: SiteModel.of(model, args.harmonization, site) for site in model.sites}
+    parts = {
+        site: SiteModel.of(replace(model, site_column=column), args.harmonization, site)
+        for site in model.sites
+    }
     assigned, refusals = {}, Refusals()
     for session in sessions:
         if not session.dwi:

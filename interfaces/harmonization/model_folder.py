@@ -30,6 +30,7 @@ class SiteModel:
 
     model_id: str
     site: str
+    site_column: str
     reference_site: str
     order: int
     b_values: tuple[int, ...]
@@ -47,6 +48,7 @@ class SiteModel:
         return cls(
             model_id(model),
             site,
+            model.site_column,
             model.reference_site,
             record.order,
             record.b_values,

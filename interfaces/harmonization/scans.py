@@ -158,6 +158,7 @@ def _findings(site: SiteModel, shell: rish.Protocol, similarity: float | None) -
     findings = Findings(markers={"harmonization_template_correlation": similarity})
     findings.details["harmonization"] = {
         "site": site.site,
+        "site_column": site.site_column,
         "reference_site": site.reference_site,
         "model_id": site.model_id,
         "b_value": round(shell.b),
