@@ -16,13 +16,14 @@ from smallvessel.pipelines.dataset import SubjectFiles
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.workflows.inputs import CARRIED_ENTITIES, Scan, Session
 
+_PREPROCESSED = "dwi/*_desc-preproc_dwi.nii*"
 _MASKS = "anat/*_label-WMH_*"
 
 
 def check_derivatives(run: RunSettings) -> None:
     """A folder that holds nothing of use was given by mistake, and every scan would be processed afresh."""
     for root in run.derivatives:
-        if not _holds(root, _MASKS) and not _holds(root, "dwi/*_desc-preproc_dwi.nii*"):
+        if not _holds(root, _MASKS) and not _holds(root, _PREPROCESSED):
             remedy = "Name them sub-X[/ses-Y]/anat/*_label-WMH_mask.nii.gz or dwi/*_desc-preproc_dwi.nii.gz"
             raise MissingInputError("--derivatives holds no WMH masks or preprocessed DWI", remedy, root)
 
@@ -76,6 +77,8 @@ def build_session(
             fieldmaps=tuple(_scan(path, run.bids_dir, "raw") for path in sorted(own.get("fmap", []))),
             preprocessed_dwi=tuple(_derived(session, run, "dwi", ["desc-preproc_dwi"])),
         )
+        if not session.preprocessed_dwi and any(_holds(root, _PREPROCESSED) for root in run.derivatives):
+            notes.append("--derivatives has no preprocessed DWI for this session, so its raw DWI was used.")
     return replace(session, notes=tuple(notes))
 
 
