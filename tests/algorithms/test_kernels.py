@@ -38,5 +38,7 @@ def test_kernels_are_cached_where_neither_install_nor_home_is_writable(tmp_path)
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     environment |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "__pycache__"))
     environment["TMPDIR"] = str(tmp_path / "temp")
-    outputs = [subprocess.check_output([sys.executable, tmp_path / "program.py"], env=environment) for _ in range(2)]
+    outputs = [
+        subprocess.check_output([sys.executable, tmp_path / "program.py"], env=environment) for _ in range(2)
+    ]
     assert [output.split() for output in outputs] == [[b"42", b"0"], [b"42", b"1"]]
