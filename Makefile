@@ -20,7 +20,7 @@ demo: $(VENV)/.product
 	test -f demo/bids/participants.tsv || $(BIN)/smallvessel-tools example demo/bids
 	$(DEMO) harmonize --sloppy --site-column site --reference-site A --controls 'group == control'
 	$(DEMO) participant --sloppy --harmonization demo/out/harmonization
-	$(DEMO) group --sloppy --model '. ~ group + age'
+	$(DEMO) group --sloppy --permutations 200 --model '. ~ group + age'
 
 test: $(VENV)/.tests
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
