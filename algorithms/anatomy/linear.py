@@ -84,11 +84,6 @@ class PoseSearch:
         return pose(min(refined, key=lambda result: result.fun).x)
 
 
-def search_pose(fixed: Volume, region: Volume, moving: Volume, scales: tuple[float, ...]) -> NDArray:
-    """`PoseSearch.upright`, with the scale free to move 0.1 beyond `scales`."""
-    return PoseSearch(fixed, region, moving).upright((min(scales) - 0.1, *scales, max(scales) + 0.1))
-
-
 def refine_linear(
     fixed: Volume,
     region: Volume,

@@ -160,12 +160,6 @@ def match_information(
     return model.matrix(best.x)
 
 
-def rotation_of(matrix: NDArray) -> NDArray:
-    """The 3×3 rotation nearest to a matrix's linear part."""
-    left, _, right = np.linalg.svd(matrix[:3, :3])
-    return left @ right
-
-
 def rigid_between(source: NDArray, destination: NDArray) -> NDArray:
     """The rigid matrix that takes N×3 points closest to their partners."""
     first, second = source.mean(axis=0, dtype=float), destination.mean(axis=0, dtype=float)
