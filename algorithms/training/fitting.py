@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.training.batches import ROUND_STEPS, Batch
+from smallvessel.algorithms.training.optimiser import Optimiser
 from smallvessel.algorithms.training.settings import Recipe
 
 Weights = dict[str, Tensor]
@@ -64,7 +65,7 @@ def fit(network: nn.Module, recipe: Recipe, run: Run, scratch: Path, progress: P
     """Train `network` in place, and return the weights that the run keeps."""
     device = best_device()
     network.to(device)
-    optimiser = _Optimiser(network, recipe)
+    optimiser = Optimiser(network, recipe)
     checkpoint = scratch / f"{run.name.replace(' ', '-')}.pt"
     state: dict[str, Any] = {"step": 0, "kept": [], "best": -1.0}
     if checkpoint.exists():
@@ -110,35 +111,3 @@ def _validate(network: nn.Module, run: Run, steps: range, state: dict[str, Any])
     if (score := run.score(network)) > state["best"]:
         state |= {"best": score, "kept": [copy.deepcopy(network.state_dict())]}
     return f", validation Dice {score:.3f}"
-
-
-class _Optimiser:
-    """Adam, or Muon for the inner convolutions and Adam for the rest."""
-
-    def __init__(self, network: nn.Module, recipe: Recipe) -> None:
-        self.network, self.rate = network, recipe.learning_rate
-        kernels = [p for p in network.parameters() if p.ndim == 4][1:-1] if recipe.optimiser == "muon" else []
-        others = [p for p in network.parameters() if all(p is not kernel for kernel in kernels)]
-        # Muon takes matrices, which channels-last kernels can be viewed as.
-        self.matrices = [(p, p.data.permute(0, 2, 3, 1).view(len(p), -1)) for p in kernels]
-        self.parts = [torch.optim.Adam(others, self.rate)]
-        if kernels:
-            views = [view for _, view in self.matrices]
-            muon = torch.optim.Muon(views, self.rate, 0.05, momentum=0.9, adjust_lr_fn="match_rms_adamw")
-            self.parts.append(muon)
-
-    def step(self, share: float) -> None:
-        nn.utils.clip_grad_norm_(self.network.parameters(), 2.0)
-        for kernel, view in self.matrices:
-            view.grad = kernel.grad.permute(0, 2, 3, 1).reshape(view.shape)
-        for part in self.parts:
-            part.param_groups[0]["lr"] = share * self.rate
-            part.step()
-        self.network.zero_grad()
-
-    def state(self) -> list[dict]:
-        return [part.state_dict() for part in self.parts]
-
-    def restore(self, states: list[dict]) -> None:
-        for part, state in zip(self.parts, states, strict=True):
-            part.load_state_dict(state)
