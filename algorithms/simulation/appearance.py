@@ -17,7 +17,7 @@ _NOISE_LEVELS = np.linspace(-4, 4, 64, dtype=np.float32)
 
 
 def paint_normal_head(
-    head: Head, rng: np.random.Generator, grey: float, fluid: float
+    head: Head, rng: np.random.Generator, grey: float, fluid: float, old: bool
 ) -> tuple[NDArray[np.float32], NDArray[np.uint8]]:
     """Signal and regional map of a head whose cortex and CSF have the given brightness."""
     curves = _tissue_curves(rng, grey, fluid)
@@ -25,9 +25,9 @@ def paint_normal_head(
     levels = np.clip(8 * pattern + 32, 0, 63).astype(np.uint8)
     signal, regions = _look_up(head.tissue, levels, curves, REGION_OF)
     _paint_cortex(head, rng, signal.ravel())
-    _paint_fluid(head, rng, signal.ravel(), regions.ravel(), grey)
+    _paint_fluid(head, rng, signal.ravel(), regions.ravel(), grey, old)
     _paint_ventricles(head, rng, signal.ravel(), regions.ravel(), fluid)
-    _paint_deep_tissue(head, rng, signal.ravel())
+    _paint_deep_tissue(head, rng, signal.ravel(), old)
     _open_cisterns(head, rng, signal.ravel(), regions.ravel(), fluid)
     return signal, regions
 
@@ -103,14 +103,14 @@ def _paint_cortex(head: Head, rng: np.random.Generator, signal: NDArray) -> None
 
 
 def _paint_fluid(
-    head: Head, rng: np.random.Generator, signal: NDArray, regions: NDArray, grey: float
+    head: Head, rng: np.random.Generator, signal: NDArray, regions: NDArray, grey: float, old: bool
 ) -> None:
     fluid = head.fluid
     values = fluid.of(signal)
     if rng.random() < 0.6:
         jets = sigmoid(4 * (fluid.noise(rng, 2.0) + 3.5 * head.flow_zone - rng.uniform(2.2, 4)))
         values += (rng.uniform(0.7, 2.2) - values) * jets * np.minimum(4 * head.flow_zone, 1)
-    if rng.random() < 0.7:
+    if rng.random() < (0.55 if old else 0.9):
         # Label maps of old heads have wide sulci: swell the cortex to get young ones.
         reach = rng.uniform(0.4, 2.2) + 0.4 * fluid.noise(rng, 6.0)
         swollen = sigmoid(3 * (reach - fluid.of(head.margin) * np.float32(0.25)))
@@ -151,7 +151,7 @@ def _open_cisterns(
     regions[deep.index[opened]] = Region.SULCAL_CSF
 
 
-def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray) -> None:
+def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, old: bool) -> None:
     deep, zones, u = head.deep, head.zones, rng.uniform
     white = deep.of(head.tissue) == Tissue.WHITE
     coarse = deep.noise(rng, 6.0)
@@ -159,7 +159,7 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray) ->
     gain += white * (
         u(0, 0.17) * zones["trigone"] * np.exp(0.3 * deep.noise(rng, 2.0))
         + u(0, 0.1) * zones["occipital"]
-        + max(0, u(-0.1, 0.3)) * zones["seam"]
+        + max(0, u(-0.1, 0.45)) * zones["seam"]
         + u(-0.03, 0.12) * zones["body"]
         + u(-0.14, 0.03) * zones["midline"]
         + u(-0.08, 0.07) * np.minimum(head.cortex_mm / 6, 1)
@@ -168,7 +168,9 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray) ->
     horns = zones["frontal"] + 0.5 * zones["occipital"]
     width = u(0.4, 1.1) + u(0, 2) * horns
     lining = np.exp(-np.minimum((np.maximum(head.ventricle_mm - 1, 0) / width) ** 2, 20))
-    gain += u(0, 0.5) * lining * np.clip(0.45 + 0.3 * white + 0.6 * horns + 0.25 * coarse, 0, 1.3)
+    # In an old head a brighter one is a lesion.
+    lining *= u(0, 0.25 if old else 0.55)
+    gain += lining * np.clip(0.45 + 0.3 * white + 0.6 * horns + 0.25 * coarse, 0, 1.3)
     gain += u(0, 0.45) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
     if rng.random() < 0.5:
         perivascular = deep.noise(rng, 1.0) > u(2.3, 3.2)

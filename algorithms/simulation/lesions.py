@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,18 @@ from scipy.spatial.transform import Rotation
 from smallvessel.algorithms.simulation.fields import log_uniform, sigmoid, texture
 from smallvessel.algorithms.simulation.head import Floats, Head
 from smallvessel.algorithms.simulation.tissues import Tissue
+
+
+class Disease(Enum):
+    """What the lesions are due to, which also sets the head's age and what a rater counts."""
+
+    VASCULAR = "vascular"  # an old head: caps, a thickened lining and confluent sheets all count
+    FOCAL = "focal"  # a younger head: lesions count where they stand out, and haze and lining do not
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator) -> "Disease":
+        """Either, at random."""
+        return cls.VASCULAR if rng.random() < 0.55 else cls.FOCAL
 
 
 @dataclass(frozen=True)
@@ -36,35 +49,44 @@ class Lesions:
 
 
 def draw_lesions(
-    head: Head, rng: np.random.Generator, contrast: float, shapes: Sequence[LesionShape] = ()
+    head: Head,
+    rng: np.random.Generator,
+    contrast: float,
+    disease: Disease,
+    shapes: Sequence[LesionShape] = (),
 ) -> Lesions:
     """A random lesion load, from none to about 150 ml, with cores `contrast` above white matter."""
     deep = head.deep
     white = deep.of(head.tissue) == Tissue.WHITE
     profile, haze, cavity = np.zeros((3, len(deep.index)), np.float32)
-    kind = rng.choice(("vascular", "outlined", "specks", "none"), p=(0.52, 0.3, 0.14, 0.04))
+    vascular = disease is Disease.VASCULAR
+    odds_of_kind = (0.88, 0, 0.1, 0.02) if vascular else (0.04, 0.62, 0.28, 0.06)
+    kind = rng.choice(("sheets", "outlined", "specks", "none"), p=odds_of_kind)
     if kind == "none":
         return Lesions(profile, haze, cavity)
     if kind == "outlined" and shapes:
         profile = _outlined(head, rng, shapes[int(rng.integers(len(shapes)))])
     elif kind != "specks":
         profile, haze = _sheets(head, rng, white)
-    patches = sigmoid(1.5 * deep.noise(rng, 4.0) + deep.noise(rng, 2.0))
-    haze = np.maximum(haze, 1.3 * np.exp(-head.ventricle_mm / rng.uniform(6, 16)) * white * patches)
+    if vascular and rng.random() < 0.65:
+        profile = np.maximum(profile, _thickened_lining(head, rng))
+    haze = np.maximum(haze, _haze(head, rng) * white)
     profile *= np.exp(rng.uniform(0.03, 0.16) * deep.noise(rng, 2.0))
     profile *= np.exp(rng.uniform(0.03, 0.18) * deep.noise(rng, 6.0))
 
     odds = np.where(white, np.minimum(head.cortex_mm, 4) / 4, 0.12).astype(np.float32)
     odds *= 1 + rng.uniform(0, 4) * (head.ventricle_mm < 5) + 2 * head.zones["body"]
-    count = round(log_uniform(rng, 4, 130))
-    radii = np.minimum(rng.lognormal(np.log(rng.uniform(1.4, 2.7)), 0.42, count), 8)
+    count = round(log_uniform(rng, 10, 220) if vascular else log_uniform(rng, 4, 80))
+    typical_mm = rng.uniform(1.2, 2.3) if vascular else rng.uniform(1.5, 3)
+    radii = np.minimum(rng.lognormal(np.log(typical_mm), 0.42, count), 8)
     profile = np.maximum(profile, _ovoids(head, rng, odds, radii, faintest=0.5))
     if rng.random() < 0.3:
         radii = rng.uniform(1.2, 4, rng.integers(1, 9))
         holes = _ovoids(head, rng, profile + 0.03 * ~white + 1e-4, radii, faintest=1)
         profile = np.maximum(profile, rng.uniform(0, 1) * np.minimum(5 * holes, 1))
         cavity = (np.clip(2 * holes - 0.5, 0, 1) * rng.uniform(0.5, 1)).astype(np.float32)
-    haze *= rng.uniform(0, 0.08 + 0.16 * contrast) * np.maximum(1 - profile, 0)
+    most_haze = 0.06 + 0.14 * contrast if vascular else min(0.16 + 0.3 * contrast, 0.4)
+    haze *= rng.uniform(0, most_haze) * np.maximum(1 - profile, 0)
     return Lesions(contrast * profile * (1 - cavity), haze, cavity)
 
 
@@ -88,6 +110,26 @@ def _sheets(head: Head, rng: np.random.Generator, white: NDArray[np.bool_]) -> t
     core = floor + (1 - floor) * np.tanh(np.maximum(risk, 0) / u(1.5, 5))
     edge = sigmoid(risk / (log_uniform(rng, 0.25, 1.3) * roughness))
     return edge * core, sigmoid(risk / u(1.5, 3) + 1.5) * white
+
+
+def _thickened_lining(head: Head, rng: np.random.Generator) -> Floats:
+    """A line or halo along the ventricles' outer walls, over the caudate too, with gaps."""
+    deep, zones, u = head.deep, head.zones, rng.uniform
+    width = u(0.8, 2.4) + u(0, 2.5) * zones["frontal"] + u(0.2, 0.7) * deep.noise(rng, 4.0)
+    wall = sigmoid((width + 0.5 - head.ventricle_mm) / u(0.25, 0.6))
+    stretches = sigmoid(2 * (deep.noise(rng, 6.0) + u(-0.5, 1.5) + 2 * zones["frontal"]))
+    outer = sigmoid(np.abs(deep.mni[0]) - u(6, 11)) * sigmoid((deep.mni[2] + 2) / 3)
+    return (u(0.55, 1.05) * wall * stretches * outer).astype(np.float32)
+
+
+def _haze(head: Head, rng: np.random.Generator) -> Floats:
+    """Ill-defined brightness around the ventricles, most of it behind and above them."""
+    deep, zones, u = head.deep, head.zones, rng.uniform
+    patches = sigmoid(u(0.5, 1.5) * deep.noise(rng, 4.0) + u(0.3, 1) * deep.noise(rng, 2.0) + u(0, 1))
+    zone = (
+        u(0.5, 1) + u(0, 0.6) * np.maximum(zones["trigone"], zones["occipital"]) + u(0, 0.4) * zones["body"]
+    )
+    return np.minimum(1.3 * np.exp(-head.ventricle_mm / u(6, 20)) * patches * zone, 1)
 
 
 def _outlined(head: Head, rng: np.random.Generator, shape: LesionShape) -> Floats:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from smallvessel.algorithms.simulation.appearance import paint_normal_head
 from smallvessel.algorithms.simulation.fields import PERIOD, texture
 from smallvessel.algorithms.simulation.head import Head
-from smallvessel.algorithms.simulation.lesions import LesionShape, draw_lesions
+from smallvessel.algorithms.simulation.lesions import Disease, LesionShape, draw_lesions
 
 WHITE_LEVEL = 80  # signals are bytes, which keeps a phantom in the processor's cache
 # A label is a Region in its low bits, and these flags.
@@ -29,6 +29,7 @@ class Phantom:
     flow: NDArray[np.float32]  # the warp, with a node every FLOW_STEP voxels
     axes: NDArray[np.float64]  # columns: right, anterior and superior, in voxels
     contrast: float  # of the lesions' cores, above white matter
+    disease: Disease
     brain_points: NDArray[np.intp]  # flat indices at which to aim patches
     lesion_points: NDArray[np.intp]
     slice_mm: float | None = None  # of a real scan
@@ -38,22 +39,24 @@ class Phantom:
 def simulate_phantom(head: Head, rng: np.random.Generator, shapes: Sequence[LesionShape] = ()) -> Phantom:
     """Give a head a random contrast, lesion load and shape."""
     grey, fluid = rng.triangular(0.97, 1.15, 1.55), rng.triangular(0.02, 0.1, 0.5)
-    signal, labels = paint_normal_head(head, rng, grey, fluid)
+    disease = Disease.draw(rng)
+    signal, labels = paint_normal_head(head, rng, grey, fluid, old=disease is Disease.VASCULAR)
     margin = rng.choice((rng.uniform(0, 2), rng.uniform(2, 6), rng.uniform(5, 9)))
     kept = head.margin <= int(4 * margin)
     if rng.random() < 0.5:
         kept &= labels > 0
     labels |= kept * np.uint8(KEPT)
     contrast = max(rng.triangular(0.25, 0.55, 1.3), grey - 1 + rng.uniform(0.08, 0.3))
-    excess, lesion_points = add_lesions(head, rng, signal, contrast, fluid, shapes)
+    excess, lesion_points = add_lesions(head, rng, signal, contrast, disease, fluid, shapes)
     u, _, vt = np.linalg.svd(head.to_mni[:3, :3])
     return Phantom(
         signal=to_bytes(signal),
         excess=excess,
         labels=labels,
-        flow=random_flow(head, rng),
+        flow=random_flow(head, rng, disease),
         axes=(u @ vt).T,
         contrast=contrast,
+        disease=disease,
         brain_points=np.concatenate([head.deep.index[::97], head.cortex.index[::97]]),
         lesion_points=lesion_points,
     )
@@ -64,11 +67,12 @@ def add_lesions(
     rng: np.random.Generator,
     signal: NDArray[np.float32],
     contrast: float,
+    disease: Disease,
     fluid: float,
     shapes: Sequence[LesionShape],
 ) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
     """Paint lesions into `signal`. Returns their excess brightness, and some of their voxels."""
-    lesions = draw_lesions(head, rng, contrast, shapes)
+    lesions = draw_lesions(head, rng, contrast, disease, shapes)
     normal = head.deep.of(signal) + lesions.haze
     # A lesion replaces what was there: over a bright rim the two do not add up.
     replaced = np.minimum(lesions.excess, np.maximum(normal - 1.05, 0)) * 0.8
@@ -79,10 +83,21 @@ def add_lesions(
     return excess, head.deep.index[lesions.excess > 0.4 * contrast].astype(np.intp)
 
 
-def random_flow(head: Head, rng: np.random.Generator) -> NDArray[np.float32]:
+def random_flow(head: Head, rng: np.random.Generator, disease: Disease) -> NDArray[np.float32]:
     """A smooth random warp that also widens or narrows the ventricles."""
     wider, narrower = head.ventricle_flows
-    flow = (wider if rng.random() < 0.4 else narrower) * np.float32(rng.random())
+    if disease is Disease.VASCULAR:
+        flow = (
+            wider * np.float32(rng.random())
+            if rng.random() < 0.5
+            else narrower * np.float32(0.7 * rng.random())
+        )
+    else:
+        flow = (
+            wider * np.float32(0.5 * rng.random())
+            if rng.random() < 0.15
+            else narrower * np.float32(rng.random() ** 0.6)
+        )
     return flow + elastic_flow(flow.shape[:3], rng)
 
 

@@ -12,7 +12,7 @@ from smallvessel.algorithms.cnn.regions import ALL_WHITE_MATTER, Region
 from smallvessel.algorithms.cnn.sampling import Lattice, thick_axis
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.algorithms.simulation.head import FLOW_STEP, Head, measure_head
-from smallvessel.algorithms.simulation.lesions import LesionShape
+from smallvessel.algorithms.simulation.lesions import Disease, LesionShape
 from smallvessel.algorithms.simulation.phantom import (
     DRAWN,
     KEPT,
@@ -102,19 +102,20 @@ def real_phantom(
     """The scan under a new warp. With its `head`, it gets new lesions and ventricles too."""
     signal, labels = np.array(scan.signal), np.array(scan.labels)
     excess, points = np.zeros_like(signal), np.flatnonzero(labels & DRAWN > 0)
-    contrast = rng.triangular(0.25, 0.5, 1.2)
+    contrast, disease = rng.triangular(0.25, 0.5, 1.2), Disease.draw(rng)
     if head is None:
         flow = elastic_flow(tuple(n // FLOW_STEP + 1 for n in signal.shape), rng)
     else:
         grey = float(np.median(head.cortex.of(signal)[::50])) / WHITE_LEVEL
         contrast = max(contrast, grey - 1 + rng.uniform(0.1, 0.3))
         relative = signal * np.float32(1 / WHITE_LEVEL)
-        excess, added = add_lesions(head, rng, relative, contrast, 0.15, shapes)
-        signal, points, flow = to_bytes(relative), np.concatenate([points, added]), random_flow(head, rng)
+        excess, added = add_lesions(head, rng, relative, contrast, disease, 0.15, shapes)
+        signal, points = to_bytes(relative), np.concatenate([points, added])
+        flow = random_flow(head, rng, disease)
     flow *= np.float32(rng.uniform(0, 0.8))
     if scan.across is not None:
         flow[..., scan.across] = 0
     brain = 97 * np.flatnonzero(labels.ravel()[::97] & REGION_BITS > Region.SULCAL_CSF)
     return Phantom(
-        signal, excess, labels, flow, np.eye(3), contrast, brain, points, scan.slice_mm, scan.across
+        signal, excess, labels, flow, np.eye(3), contrast, disease, brain, points, scan.slice_mm, scan.across
     )

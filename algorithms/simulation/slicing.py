@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.kernels import kernel
 from smallvessel.algorithms.simulation.head import FLOW_STEP
+from smallvessel.algorithms.simulation.outlining import outline
 from smallvessel.algorithms.simulation.phantom import (
     DRAWN,
     KEPT,
@@ -20,14 +20,6 @@ from smallvessel.algorithms.simulation.phantom import (
 )
 
 _REGIONS = len(Region)
-# How raters outline, on slices of 1 mm and of 5 mm or more, where partial volume makes them stricter.
-_RATER = (
-    (0.36, 0.46),  # the edge, as a share of the local peak
-    (0.27, 0.5),  # the brightness that counts, as a share of the contrast of the head's lesions,
-    (0.12, 0.2),  # but at least this
-    (0.22, 0.33),  # and at most this above white matter
-)
-_FOCAL_EXCESS, _FAINTEST_PEAK = 0.15, 0.19
 
 
 @dataclass(frozen=True)
@@ -72,18 +64,10 @@ def cut_slices(phantom: Phantom, stack: Stack, labelled: slice = slice(None)) ->
         stack.shape,
         (first, stop),
     )
-    lesion = _outline(excess, signal[labelled], phantom.contrast, stack.thickness_mm) | (drawn >= 0.5)
+    lesion = outline(excess, signal[labelled], phantom.contrast, phantom.disease, stack.thickness_mm)
+    lesion |= drawn >= 0.5
     unsure = (flags[labelled] & UNSURE > 0) & ~lesion
     return Slices(signal, flags & KEPT > 0, regions, lesion, unsure)
-
-
-def _outline(excess: NDArray, signal: NDArray, contrast: float, thickness_mm: float) -> NDArray[np.bool_]:
-    """Lesion that is near its local peak, and is either bright or stands out from its surroundings."""
-    edge, share, least, most = (np.interp(thickness_mm, (1, 5), pair) for pair in _RATER)
-    peak = ndimage.maximum_filter(excess, (1, 7, 7))
-    bright = signal > 1 + np.clip(share * contrast, least, most)
-    focal = (excess - ndimage.uniform_filter(excess, (1, 11, 11)) > _FOCAL_EXCESS) & (signal > 1.1)
-    return (excess > np.maximum(edge * peak, 0.11)) & (peak > _FAINTEST_PEAK) & (bright | focal)
 
 
 @numba.njit(inline="always", fastmath=True)

@@ -1,0 +1,53 @@
+"""The truth of a simulated scan: what a rater would outline on its slices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from smallvessel.algorithms.simulation.lesions import Disease
+
+ByThickness = tuple[float, float]  # on slices of 1 mm, and of 5 mm or more
+
+
+@dataclass(frozen=True)
+class _Rater:
+    """Levels are above normal white matter, which is 1."""
+
+    edge_share: ByThickness  # a lesion ends at this share of its local peak,
+    highest_edge: float  # or at this level, however bright its core
+    bright_share: ByThickness  # the level that counts, as a share of the contrast of the head's lesions,
+    least_bright: ByThickness  # but at least this
+    most_bright: ByThickness  # and at most this
+    focal: ByThickness  # anything fainter must stand out from its surroundings by this much
+    faintest_peak: ByThickness
+
+
+_RATERS = {
+    Disease.VASCULAR: _Rater(
+        (0.38, 0.42), 0.24, (0.35, 0.48), (0.15, 0.18), (0.24, 0.26), (0.15, 0.13), (0.2, 0.18)
+    ),
+    Disease.FOCAL: _Rater(
+        (0.42, 0.52), 0.34, (0.35, 0.55), (0.17, 0.24), (0.26, 0.35), (0.16, 0.19), (0.22, 0.27)
+    ),
+}
+
+
+def outline(
+    excess: NDArray, signal: NDArray, contrast: float, disease: Disease, thickness_mm: float
+) -> NDArray[np.bool_]:
+    """Lesion that is near its local peak, and is either bright or stands out from its surroundings.
+
+    `excess` is the part of the slices' `signal` that is due to lesions, whose cores have this `contrast`.
+    """
+
+    def here(pair: ByThickness) -> float:
+        return float(np.interp(thickness_mm, (1, 5), pair))
+
+    rater = _RATERS[disease]
+    peak = ndimage.maximum_filter(excess, (1, 7, 7))
+    inside = excess > np.clip(here(rater.edge_share) * peak, 0.11, rater.highest_edge)
+    level = np.clip(here(rater.bright_share) * contrast, here(rater.least_bright), here(rater.most_bright))
+    focal = (excess - ndimage.uniform_filter(excess, (1, 11, 11)) > here(rater.focal)) & (signal > 1.1)
+    return inside & (peak > here(rater.faintest_peak)) & ((signal > 1 + level) | focal)
