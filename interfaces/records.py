@@ -16,6 +16,8 @@ from smallvessel.interfaces.tables import read_json
 
 FORMAT_VERSION = 1
 NOT_YET_WRITTEN = -1  # in place of a file's size
+# By datatype, then by each scan's path in the dataset: a digest of what the scan inherits.
+Inventory = dict[str, dict[str, str]]
 
 
 class DamagedRecordError(InputError):
@@ -57,6 +59,7 @@ class Provenance:
     started: float = 0.0  # when the run began, in seconds since 1970
     sloppy: bool = False
     notes: list[str] = field(default_factory=list)  # on the choice of scans
+    inventory: Inventory = field(default_factory=dict)  # the scans that there were to choose from
 
 
 @dataclass

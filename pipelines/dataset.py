@@ -12,13 +12,10 @@ from bids import BIDSLayout, BIDSLayoutIndexer
 from smallvessel.algorithms.errors import DatasetError, InputError, NothingSelectedError, UsageError
 from smallvessel.interfaces.tables import read_json
 from smallvessel.pipelines.filters import passes, read_filters
+from smallvessel.pipelines.inventory import KINDS, place_of
 from smallvessel.pipelines.output import LOG
 from smallvessel.pipelines.run_settings import RunSettings
 
-_KINDS = {"anat/T1w": "t1w", "anat/FLAIR": "flair", "dwi/dwi": "dwi", "fmap/epi": "fmap"}
-# pybids looks for a file's datatype and session in its whole path, the dataset's own place included.
-_PLACE = re.compile(r"sub-([^/]+)/(?:ses-([^/]+)/)?([a-z]+)/sub-[^/]+_(\w+)\.nii(?:\.gz)?")
-_NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
 _SUBJECTS_IN_AN_INDEX = 250
 _DATABASE = "layout_index.sqlite"
 
@@ -36,13 +33,12 @@ def find_images(run: RunSettings) -> list[SubjectFiles]:
     if run.validate:
         _check_description(run.bids_dir)
     found = {subject: SubjectFiles(subject) for subject in select_subjects(run)}
-    filters = read_filters(run.filter_file, list(_KINDS.values()))
+    filters = read_filters(run.filter_file, list(KINDS.values()))
     for name in sorted(_image_names(run, list(found))):
-        if not (place := _PLACE.fullmatch(name)) or _NOT_MAGNITUDE.search(name):
+        if not (place := place_of(name)):
             continue
-        subject, label, datatype, suffix = place.groups()
-        kind = _KINDS.get(f"{datatype}/{suffix}")
-        if kind and subject in found and passes(name, filters.get(kind)):
+        subject, label, kind = place
+        if subject in found and passes(name, filters.get(kind)):
             found[subject].sessions.setdefault(label, {}).setdefault(kind, []).append(run.bids_dir / name)
     known = {label for files in found.values() for label in files.sessions}
     absent = [label for label in run.sessions if label not in known]

@@ -8,6 +8,7 @@ from typing import Any
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.records import Part, Provenance, SessionFolder
+from smallvessel.pipelines.inventory import unseen_change
 from smallvessel.pipelines.latest_settings import read_latest, settings_key
 from smallvessel.pipelines.locks import held_by_a_run
 from smallvessel.pipelines.stamps import has_changed
@@ -28,8 +29,8 @@ class PublishedSession:
 def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[PublishedSession]:
     """Every session that has run, and, given `bids_dir`, every one there that has not.
 
-    A session is stale if an input has changed, or if the latest run, of any subject, used other settings.
-    Call it before taking any lock.
+    A session is stale if an input has changed, if it has gained a scan, or if the latest run, of any
+    subject, used other settings. Call it before taking any lock.
     """
     logged = {path.stem for path in output_dir.glob("logs/sub-*.json")}
     names = logged | {
@@ -78,7 +79,7 @@ def _of_subject(
         parts = folder.parts()
         entry = status.sessions.get(label)
         state, reason = _state(folder, parts, entry, bids_dir, live)
-        lean = {name: replace(part.provenance, nodes={}, inputs={}) for name, part in parts.items()}
+        lean = {n: replace(part.provenance, nodes={}, inputs={}, inventory={}) for n, part in parts.items()}
         yield PublishedSession(folder, state, reason, bool(entry and entry.state in (QUEUED, RUNNING))), lean
 
 
@@ -106,6 +107,8 @@ def _state(
             # A link to nothing is a scan that DataLad has dropped, and can fetch again.
             if not os.path.lexists(source) or (source.is_file() and has_changed(source, stamp)):
                 return STALE, f"{source.name} has changed or gone since it was processed. {_RUN_AGAIN}"
+    if bids_dir and (change := unseen_change(bids_dir, folder, [part.provenance for part in parts.values()])):
+        return STALE, f"{change} {_RUN_AGAIN}"
     return DONE, ""
 
 

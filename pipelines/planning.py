@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError
-from smallvessel.interfaces.records import DamagedRecordError, Part, SessionFolder
+from smallvessel.interfaces.records import DamagedRecordError, Inventory, Part, SessionFolder
 from smallvessel.pipelines.dataset import SubjectFiles, find_images
+from smallvessel.pipelines.inventory import datatypes_of, take_inventory
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.sessions import build_session, check_derivatives, runnable_labels
 from smallvessel.pipelines.stamps import code_stamp, digest, quick_stamp
@@ -28,6 +29,7 @@ class SessionPlan:
     current: bool = False
     inputs_and_settings: str = ""
     nothing_to_run: bool = False  # the error is only that the subject has no scan for these pipelines
+    inventory: Inventory = field(default_factory=dict)
 
     @property
     def key(self) -> str:
@@ -193,6 +195,7 @@ def _plan_sessions(
         plan = SessionPlan(SessionFolder(run.output_dir, files.subject, label))
         try:
             plan.session = build_session(files, label, run, settings.pipelines)
+            plan.inventory = take_inventory(run.bids_dir, plan.folder, datatypes_of(settings.pipelines))
         except InputError as error:
             plan.error = error
         yield plan
@@ -202,7 +205,7 @@ def _examine(plan: SessionPlan, subject: SubjectPlan, common: str, settings: Par
     assert plan.session is not None
     stamps = [(path.name, quick_stamp(path)) for path in plan.session.files]
     metadata = ascii([scan.metadata for scan in plan.session.scans])
-    plan.inputs_and_settings = digest([common, stamps, metadata, plan.session.notes])
+    plan.inputs_and_settings = digest([common, stamps, metadata, plan.session.notes, plan.inventory])
     last = subject.status.sessions.get(plan.key)
     try:
         parts = plan.folder.parts()

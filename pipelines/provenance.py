@@ -11,12 +11,13 @@ from smallvessel.interfaces.base import Step
 from smallvessel.interfaces.publish import Publish
 from smallvessel.interfaces.records import Part, Provenance
 from smallvessel.pipelines.execution import expanded_graph
+from smallvessel.pipelines.inventory import datatypes_of
 from smallvessel.pipelines.latest_settings import options_digest
 from smallvessel.pipelines.leftovers import remove_unfinished_parts
 from smallvessel.pipelines.node_cache import ALREADY_DONE
 from smallvessel.pipelines.planning import SessionPlan
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.stamps import digest, file_stamp
+from smallvessel.pipelines.stamps import digest, input_stamp
 from smallvessel.workflows.session import publishers
 from smallvessel.workflows.settings import ParticipantSettings
 
@@ -34,6 +35,10 @@ def reconcile(workflow: Workflow, plan: SessionPlan, run: RunSettings, settings:
                 plan.folder.record(name, replace(part, provenance=wanted[name]))
         elif name in wanted or not _still_holds(part, present, plan, settings):
             plan.folder.withdraw(name, part)
+        elif "dwi" in wanted and part.provenance.pipeline != "wmh":
+            # It rests on the preprocessing that this run has just found unchanged, whatever was added.
+            seen = replace(part.provenance, inventory=plan.inventory)
+            plan.folder.record(name, replace(part, provenance=seen))
     for node in publishers(workflow).values():
         node.inputs.provenance, node.overwrite = wanted[node.inputs.part], True
         node.plugin_args = {ALREADY_DONE: node.inputs.part in current}
@@ -72,8 +77,10 @@ def _provenances(
     for end in ends:
         nodes, made = sources[end], end.inputs.provenance
         named = str([static[node] for node in nodes])
-        used = {path: file_stamp(path) for path in plan.session.files if path.name in named}
+        used = {path: input_stamp(path) for path in plan.session.files if path.name in named}
         raw = {path for path in used if path.is_relative_to(run.bids_dir)}
+        # The anatomy stands for the pipelines that were asked for and had no scan to work on.
+        datatypes = datatypes_of(settings.pipelines if made.pipeline == "anatomy" else [made.pipeline])
         provenances[end.inputs.part] = replace(
             made,
             nodes=dict(sorted((node.fullname, digests[node]) for node in nodes)),
@@ -86,6 +93,7 @@ def _provenances(
             started=run.started,
             sloppy=run.sloppy,
             notes=list(plan.session.notes),
+            inventory={name: plan.inventory[name] for name in datatypes},
         )
     return provenances
 

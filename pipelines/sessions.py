@@ -1,18 +1,16 @@
 """From a subject's image files to the sessions that are run."""
 
 import fnmatch
-import os
 import re
-import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 from smallvessel.algorithms.errors import InputError, MissingInputError
-from smallvessel.interfaces.tables import read_json, require_file
+from smallvessel.interfaces.tables import require_file
 from smallvessel.pipelines.dataset import SubjectFiles
+from smallvessel.pipelines.inheritance import gradient_files, listing, read_sidecars
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.workflows.inputs import CARRIED_ENTITIES, Scan, Session
 
@@ -66,7 +64,7 @@ def build_session(
             notes.append(f"--derivatives has no WMH mask for {flair.path.name}, so it was segmented here.")
     elif "wmh" in pipelines and not run.filter_file:
         anat = run.bids_dir.joinpath(*session.name.split("_"), "anat")
-        for name in fnmatch.filter(_listing(anat), "[!.]*[Ff][Ll][Aa][Ii][Rr]*.[Nn][Ii][Ii]*")[:1]:
+        for name in fnmatch.filter(listing(anat), "[!.]*[Ff][Ll][Aa][Ii][Rr]*.[Nn][Ii][Ii]*")[:1]:
             notes.append(
                 f"{name} is not named {session.name}[_...]_FLAIR.nii[.gz], so WMH were not measured."
             )
@@ -166,36 +164,7 @@ def _scan(path: Path, root: Path, dataset: str, sidecars: bool = True) -> Scan:
     scan = Scan(require_file(path), f"bids:{dataset}:{path.relative_to(root).as_posix()}")
     if not sidecars:
         return scan
-    metadata: dict[str, Any] = {}
-    for sidecar in _inherited(path, root, ".json"):
-        metadata |= read_json(sidecar)
-    bval, bvec = (next(reversed(_inherited(path, root, ending)), None) for ending in (".bval", ".bvec"))
+    metadata, (bval, bvec) = read_sidecars(path, root), gradient_files(path, root)
     return replace(
         scan, metadata=metadata, bval=bval and require_file(bval), bvec=bvec and require_file(bvec)
     )
-
-
-def _inherited(image: Path, root: Path, extension: str) -> list[Path]:
-    """The files that apply to an image by BIDS inheritance, the most general first."""
-    *pairs, suffix = image.name.partition(".")[0].split("_")
-    found = []
-    for level in reversed(image.relative_to(root).parents):
-        candidates = [root / level / name for name in _listing(root / level) if f"{suffix}." in name]
-        words = {path: path.stem.split("_") for path in candidates if path.suffix.lower() == extension}
-        fitting = [path for path, own in words.items() if own[-1] == suffix and set(own[:-1]) <= set(pairs)]
-        found += sorted(fitting, key=lambda path: (len(words[path]), path.name))
-    return found
-
-
-def _listing(folder: Path) -> tuple[str, ...]:
-    """Its files' names. Those of a study's top folder would otherwise be listed again for every scan."""
-    if not folder.is_dir():
-        return ()
-    changed = folder.stat().st_mtime
-    just_changed = time.time() - changed < 2  # a second change within a tick would not show in its date
-    return (_list.__wrapped__ if just_changed else _list)(folder, changed)
-
-
-@lru_cache(maxsize=64)
-def _list(folder: Path, _changed: float) -> tuple[str, ...]:
-    return tuple(entry.name for entry in os.scandir(folder) if not entry.is_dir())

@@ -37,6 +37,11 @@ def file_stamp(path: Path) -> dict[str, Any]:
     return {"size": status.st_size, "mtime": status.st_mtime_ns, "sha256": _sha256(path, *quick_stamp(path))}
 
 
+def input_stamp(path: Path) -> dict[str, Any]:
+    """With the time of the last change, which shows a replacement that kept the size and the date."""
+    return {"ctime": path.stat().st_ctime_ns, **file_stamp(path)}
+
+
 def quick_stamp(path: Path) -> tuple[int, int, int]:
     """Changes whenever the file is written, without reading it."""
     status = path.stat()
@@ -45,10 +50,9 @@ def quick_stamp(path: Path) -> tuple[int, int, int]:
 
 def has_changed(path: Path, stamp: dict[str, Any]) -> bool:
     """Whether a file's content is no longer that of its stamp. A copy with a new date is unchanged."""
-    size, mtime, _ = quick_stamp(path)
-    return size != stamp["size"] or (
-        mtime != stamp["mtime"] and file_stamp(path)["sha256"] != stamp["sha256"]
-    )
+    size, mtime, ctime = quick_stamp(path)
+    touched = (mtime, ctime) != (stamp["mtime"], stamp.get("ctime", ctime))
+    return size != stamp["size"] or (touched and file_stamp(path)["sha256"] != stamp["sha256"])
 
 
 @cache

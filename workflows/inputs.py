@@ -7,6 +7,15 @@ from typing import Any
 
 # The entities of a source that its derivatives keep, in BIDS order.
 CARRIED_ENTITIES = ("acq", "ce", "rec", "dir", "run")
+# The only sidecar keys that steer results, so that an edit to another reruns nothing.
+ACQUISITION_KEYS = (
+    "PhaseEncodingDirection",
+    "PhaseEncodingAxis",
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "EchoTime",
+)
+ASSIGNMENT_KEYS = ("IntendedFor", "B0FieldIdentifier", "B0FieldSource")  # of fieldmaps to scans
 
 
 @dataclass(frozen=True)

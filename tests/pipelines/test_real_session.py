@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 from bids import BIDSLayout
 
+from smallvessel.pipelines.derivatives import list_sessions
 from smallvessel.pipelines.tools_cli import main as tools
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("real_session")]
@@ -52,3 +54,24 @@ def test_a_rerun_runs_no_node_and_a_wmh_setting_only_its_own(study):
     redone = run(study, "--wmh-method", "gmm", "--wmh-threshold", "0.7")
     others = {name.rpartition(".")[2] for name in redone if not name.startswith("wmh.")}
     assert "wmh.mixture" in redone and others == {"means", "markers", "publish_tensor", "summary"}
+
+
+def test_a_changed_sidecar_or_an_added_scan_makes_the_diffusion_results_stale(study):
+    def state():
+        return list_sessions(study / "out", study / "bids")[0].state
+
+    options = ("--wmh-method", "gmm", "--wmh-threshold", "0.7")
+    run(study, *options)
+    sidecar = next((study / "bids/sub-01/ses-1/dwi").glob("*_dwi.json"))
+    content = json.loads(sidecar.read_text())
+    for change, expected in (({"PhaseEncodingDirection": "i"}, "stale"), ({"Comment": "seen"}, "done")):
+        sidecar.write_text(json.dumps(content | change))
+        assert state() == expected
+    unused = study / "bids/sub-01/ses-1/fmap/sub-01_ses-1_acq-bold_dir-PA_epi.nii.gz"
+    unused.parent.mkdir(exist_ok=True)
+    shutil.copyfile(sidecar.with_suffix(".nii.gz"), unused)
+    unused.with_suffix("").with_suffix(".json").write_text('{"B0FieldIdentifier": "bold"}')
+    assert state() == "stale"
+    assert run(study, *options, "--pipelines", "wmh") == {"summary"} and state() == "stale"
+    # The connectome is not asked for, and still holds.
+    assert run(study, *options, "--pipelines", "diffusion") == {"summary"} and state() == "done"

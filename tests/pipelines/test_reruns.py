@@ -45,6 +45,7 @@ def test_new_content_of_the_same_size_and_date_is_noticed(toy):
     toy.run()
     toy.image("sub-01_FLAIR.nii", 30)
     os.utime(scan, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert toy.states() == {"sub-01": "stale"}
     toy.run()
     assert toy.volumes() == {"sub-01": 15}
 

@@ -11,7 +11,7 @@ from smallvessel.interfaces.diffusion.runs import DwiRun, check_runs, memory_nee
 from smallvessel.workflows.diffusion.connectome import init_connectome_wf
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, SPACE_FIELDS, init_preprocessing_wf
 from smallvessel.workflows.diffusion.tensor import init_tensor_wf
-from smallvessel.workflows.inputs import Destination, Scan, Session
+from smallvessel.workflows.inputs import ACQUISITION_KEYS, Destination, Scan, Session
 from smallvessel.workflows.publishing import fields_node
 
 MEASURES_FIELDS = (*SCAN_FIELDS, *SPACE_FIELDS, "wmh_mask")
@@ -54,9 +54,7 @@ def _listed(scan: Scan, key: str) -> list[str]:
 
 def _run(scan: Scan, raw: bool = True) -> DwiRun:
     bval, bvec = (str(path) if path else None for path in (scan.bval, scan.bvec))
-    # Only these keys, so that an edit to another does not rerun the session.
-    used = ("PhaseEncodingDirection", "PhaseEncodingAxis", "TotalReadoutTime", "EffectiveEchoSpacing")
-    metadata = {key: scan.metadata[key] for key in (*used, "EchoTime") if key in scan.metadata}
+    metadata = {key: scan.metadata[key] for key in ACQUISITION_KEYS if key in scan.metadata}
     return DwiRun(str(scan.path), bval, bvec, metadata, corrected=not raw)
 
 
