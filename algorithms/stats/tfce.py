@@ -32,56 +32,105 @@ class Tfce:
         offsets = np.argwhere(ndimage.generate_binary_structure(3, connectivity)) - 1
         strides = np.array(number.strides) // number.itemsize
         beside = number.ravel()[np.flatnonzero(padded)[:, None] + offsets[offsets.any(axis=1)] @ strides]
-        self._starts = np.concatenate([[0], np.cumsum((beside >= 0).sum(axis=1))])
-        self._neighbours = beside[beside >= 0]
+        self._starts = np.concatenate([[0], np.cumsum((beside >= 0).sum(axis=1))]).astype(np.uint32)
+        self._neighbours = beside[beside >= 0].astype(np.uint32)
         self._step = step
         heights = step * np.arange(int(_MAX_HEIGHT / step) + 1)
         self._height_sums = np.cumsum(heights**height * step * (heights > 0))
         self._extents = np.arange(count + 1.0) ** extent
 
     def __call__(self, values: NDArray) -> NDArray[np.float64]:
-        levels = (np.clip(values, -_MAX_HEIGHT, _MAX_HEIGHT) / self._step).astype(np.int16)
-        order = np.argsort(-np.abs(levels), kind="stable")[: np.count_nonzero(levels)]
-        return _sweep(levels, order, self._starts, self._neighbours, self._height_sums, self._extents)
+        """The enhanced map, where NaN counts as 0."""
+        count = len(self._starts) - 1
+        if np.shape(values) != (count,):  # the kernels check no bounds
+            raise ValueError(f"The map has the shape {np.shape(values)}, and the mask {count} voxels")
+        top = len(self._height_sums) - 1
+        steps = np.clip(np.divide(values, self._step), -top, top)
+        steps[np.isnan(steps)] = 0
+        levels = steps.astype(np.int32)
+        sizes = np.abs(levels)
+        order, rank = _highest_first(sizes, top)
+        starts, earlier = _earlier_neighbours(levels, rank, self._starts, self._neighbours)
+        scores = np.zeros(len(levels))
+        scores[order] = _sweep(order, sizes[order], starts, earlier, self._height_sums, self._extents)
+        return scores * np.sign(levels)
+
+
+@kernel
+def _highest_first(sizes: NDArray, top: int) -> tuple[NDArray, NDArray]:
+    """A stable counting sort: the voxels above 0 from the highest down, and each voxel's place in line."""
+    places = np.zeros(top + 1, np.uint32)
+    for size in sizes:
+        places[size] += 1
+    total = 0
+    for size in range(top, -1, -1):
+        places[size], total = total, total + places[size]
+    count = places[0]
+    order, rank = np.empty(len(sizes), np.uint32), np.empty(len(sizes), np.uint32)
+    for voxel, size in enumerate(sizes):
+        rank[voxel], order[places[size]] = places[size], voxel
+        places[size] += 1
+    return order[:count], rank
+
+
+@kernel
+def _earlier_neighbours(
+    levels: NDArray, rank: NDArray, starts: NDArray, neighbours: NDArray
+) -> tuple[NDArray, NDArray]:
+    """For each voxel, the ranks of the neighbours of its sign that come before it.
+
+    In storage order and without branches: the processor cannot predict these tests.
+    """
+    kept_starts, kept = np.zeros_like(starts), np.empty(len(neighbours) // 2 + 1, np.uint32)
+    count = np.uint64(0)
+    for voxel in range(len(levels)):
+        level, own = levels[voxel], rank[voxel]
+        if level:
+            for at in range(starts[voxel], starts[voxel + 1]):
+                other = neighbours[at]
+                kept[count] = rank[other]
+                count += np.uint64((rank[other] < own) & ((levels[other] > 0) == (level > 0)))
+        kept_starts[voxel + 1] = count
+    return kept_starts, kept
 
 
 @kernel
 def _sweep(
-    levels: NDArray, order: NDArray, starts: NDArray, neighbours: NDArray, heights: NDArray, extents: NDArray
+    order: NDArray, levels: NDArray, starts: NDArray, earlier: NDArray, heights: NDArray, extents: NDArray
 ) -> NDArray:
     """Add voxels from the highest down. A cluster's score is brought up to date only when it grows.
 
-    A voxel's score is the sum of `score` along its path to the root, so joining costs O(1).
+    Voxels are numbered by rank. A voxel's score is the sum of `score` along its parents, so joining costs
+    O(1). Those paths must stay whole, so the search for a root takes shortcuts of its own.
     """
-    parent = np.full(len(levels), -1, np.int32)
-    size = np.ones(len(levels), np.int32)
-    since = np.abs(levels)
+    parent = np.arange(len(levels), dtype=np.uint32)
+    shortcut = parent.copy()
+    size = np.ones(len(levels), np.uint32)
+    since = levels.copy()
     score = np.zeros(len(levels))
-    joined = np.empty(len(levels), np.int32)
+    joined = np.empty(len(levels), np.uint32)
     joins = 0
-    for voxel in order:
-        parent[voxel] = root = voxel
-        level = abs(levels[voxel])
-        for at in range(starts[voxel], starts[voxel + 1]):
-            other = neighbours[at]
-            if parent[other] < 0 or (levels[other] > 0) != (levels[voxel] > 0):
-                continue
-            while parent[other] != other:
-                other = parent[other]
+    for voxel, level in enumerate(levels):
+        root = np.uint32(voxel)
+        for at in range(starts[order[voxel]], starts[order[voxel] + 1]):
+            other = shortcut[shortcut[earlier[at]]]
+            while shortcut[other] != other:
+                other = shortcut[other]
+            shortcut[earlier[at]] = other
             if other == root:
                 continue
             score[other] += extents[size[other]] * (heights[since[other]] - heights[level])
             since[other] = level
             if size[other] > size[root]:
                 root, other = other, root
-            parent[other] = root
+            parent[other] = shortcut[other] = root
             size[root] += size[other]
             score[other] -= score[root]
             joined[joins] = other
             joins += 1
-    for voxel in order:
+    for voxel in range(len(levels)):
         if parent[voxel] == voxel:
             score[voxel] += extents[size[voxel]] * heights[since[voxel]]
     for at in range(joins - 1, -1, -1):
         score[joined[at]] += score[parent[joined[at]]]
-    return score * np.sign(levels)
+    return score

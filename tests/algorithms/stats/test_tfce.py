@@ -43,3 +43,16 @@ def test_equals_mrtrix3(require_tool, tmp_path):
     assert theirs.max() > 100
     # MRtrix3 enhances only positive values, and leaves out the constant factor dh.
     assert Tfce(mask)(z).clip(0) / 0.1 == pytest.approx(theirs, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("step", [0.1, 0.01])
+def test_a_lone_peak_is_the_sum_of_its_heights_and_nan_parts_clusters(step):
+    found = Tfce(np.ones((3, 1, 1), bool), step=step)(np.array([400 + step / 2, np.nan, 400 + step / 2]))
+    steps = round(400 / step)
+    peak = step**3 * steps * (steps + 1) * (2 * steps + 1) / 6
+    assert found == pytest.approx([peak, 0, peak])
+
+
+def test_a_map_of_another_mask_is_refused():
+    with pytest.raises(ValueError, match="8 voxels"):
+        Tfce(np.ones((2, 2, 2), bool))(np.ones(7))
