@@ -40,9 +40,20 @@ class Design:
         return [column for column, name in enumerate(self.terms) if name == term]
 
     def within_people(self, column: int) -> bool:
-        """Whether most of a column's variance lies between visits of the same person."""
+        """Whether a column, or what the others leave of it, varies mostly between a person's visits.
+
+        Where few people return, group:visit differs mostly between people. But the group explains that
+        part, and only those who returned bear on the interaction.
+        """
         values = self.matrix[:, column]
-        return bool(np.var(centre_within(values, self.people)) > np.var(values) / 2)
+        if (share := self._share_within(values)) > 0.5 or share < 1e-12:
+            return share > 0.5
+        others = np.delete(self.matrix, column, axis=1)
+        others /= np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+        return self._share_within(values - others @ np.linalg.lstsq(others, values)[0]) > 0.5
+
+    def _share_within(self, values: NDArray) -> float:
+        return float(np.var(centre_within(values, self.people)) / (np.var(values) or 1))
 
 
 def centre_within(values: NDArray, people: NDArray[np.intp]) -> NDArray:

@@ -184,7 +184,8 @@ def _residuals(plan: MapDesign, values: NDArray, nuisance: NDArray) -> NDArray[n
         raw = values[:, start : start + 4096].astype(float)
         if (holed := np.isnan(raw).any(axis=0)).any():
             gaps = np.isnan(filled := raw[:, holed])
-            filled = np.where(gaps, np.nanmean(filled, axis=0), filled)
+            # Not nanmean: the NaN of a voxel that nobody has would become every permutation's maximum.
+            filled = np.where(gaps, np.nansum(filled, axis=0) / np.maximum((~gaps).sum(axis=0), 1), filled)
             for _ in range(_FILLING_ROUNDS):
                 filled -= gaps * unexplained(filled)
             raw[:, holed] = filled

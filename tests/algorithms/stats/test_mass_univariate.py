@@ -118,3 +118,21 @@ def test_edges_beside_an_interaction_equal_sum_coding(terms, term):
     plan = map_design(table, parse_formula(f"~ {terms}").terms)
     theirs = smf.ols("y ~ C(group, Sum) * C(sex, Sum)", table).fit().pvalues.iloc[term]
     assert edgewise_tests(plan, table[["y"]].to_numpy())["p"].item() == pytest.approx(theirs)
+
+
+def test_a_difference_in_change_is_tested_within_the_few_who_came_back():
+    back = [0, 1, 2, 27, 28, 29]
+    table = pd.concat([TABLE.assign(visit="1"), TABLE.iloc[back].assign(visit="2")])
+    values = np.random.default_rng(5).normal(size=(len(table), 3))
+    plan = map_design(table, parse_formula("~ group:visit + group + visit").terms)
+    change = values[PEOPLE:] - values[back]
+    expected = stats.ttest_ind(change[3:], change[:3]).pvalue
+    assert edgewise_tests(plan, values[plan.design.rows])["p"][0] == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_voxel_that_nobody_has_hides_no_other():
+    values = np.random.default_rng(6).normal(size=(PEOPLE, 3)) + 3 * SVD[:, None]
+    expected = permutation_test(PLAN, 1, values, PermutationSettings(100)).p_fwe
+    found = permutation_test(PLAN, 1, np.insert(values, 3, np.nan, axis=1), PermutationSettings(100)).p_fwe
+    assert found == pytest.approx([*expected, 1])

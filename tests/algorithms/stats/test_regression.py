@@ -134,3 +134,16 @@ def test_box_cox_is_scipys_up_to_scale():
     table = cohort().assign(load=np.random.default_rng(7).lognormal(1, 1, 45))
     ours = numeric_values(Variable("load", "boxcox"), table)
     assert np.corrcoef(ours, stats.boxcox(table["load"])[0])[0, 1] == pytest.approx(1)
+
+
+def test_a_difference_in_change_is_judged_on_the_few_who_came_back():
+    rng, table = np.random.default_rng(8), cohort(people=90)
+    back = table.groupby("group").head(4)
+    change = rng.normal(0, 1e-6, 8)
+    later = back.assign(visit="2", y=back["y"] + change)
+    both = pd.concat([table.assign(visit="1"), later], ignore_index=True)
+    svd = (back["group"] == "svd").to_numpy()
+    expected = stats.ttest_ind(change[svd], change[~svd])
+    ours = fit(both, "y ~ group * visit")
+    assert ours.freedom[1:].tolist() == [88, expected.df, expected.df]
+    assert ours.coefficient(3)["p"] == pytest.approx(expected.pvalue, rel=0.05)
