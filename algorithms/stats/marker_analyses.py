@@ -172,7 +172,8 @@ def site_effects(
         with omissions.attempt("site against site", marker):
             people = study.comparable_sites(table[table[marker].notna()])
             site = Variable(str(study.site), "C")
-            means = people.groupby(study.site, observed=True)[marker].mean()
+            each = people.groupby([study.site, PERSON], observed=True)[marker].mean()
+            means = each.groupby(level=0, observed=True).mean()
             spread = 100 * np.ptp(means) / abs(means.mean()) if means.mean() else np.nan
             test = fit_marker(people, Variable(marker), [(site,)]).anova(str(site))
             rows.append({"marker": marker, **test, "range_of_means_percent": spread})

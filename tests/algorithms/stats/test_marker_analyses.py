@@ -57,3 +57,10 @@ def test_a_large_load_is_no_outlier_but_a_wrong_fa_is(table):
     table.loc[3, "wmh_volume_ml"], table.loc[4, "fa"] = 60, 0.2
     found = analyses.outliers(table, ["wmh_volume_ml", "fa"], STUDY)
     assert found[found != ""].to_dict() == {4: "fa"}
+
+
+def test_a_rescanned_control_counts_once_in_the_mean_of_a_site(table):
+    means = table.query("group == 'control'").groupby("site")["fa"].mean()
+    again = pd.concat([table, table.iloc[[0, 0, 0, 22]]], ignore_index=True)
+    row = analyses.site_effects(again, ["fa"], STUDY, Omissions())[0]
+    assert row["range_of_means_percent"] == pytest.approx(100 * np.ptp(means) / means.mean())
