@@ -99,7 +99,8 @@ def rescan_summary(agreement: pd.DataFrame) -> list[Row]:
 def _first_and_last(sessions: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index]:
     """The first session of each person who has several, and the rows of their last."""
     repeated = sessions[sessions[PERSON].duplicated(keep=False)]
-    return first_sessions(repeated), repeated.index[~repeated[PERSON].duplicated(keep="last")]
+    first, last = first_sessions(repeated), dict(zip(repeated[PERSON], repeated.index, strict=True))
+    return first, pd.Index([last[person] for person in first[PERSON]], dtype=sessions.index.dtype)
 
 
 def threshold_correlations(sessions: pd.DataFrame, swept: pd.DataFrame) -> list[Row]:

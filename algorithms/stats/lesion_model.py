@@ -226,6 +226,11 @@ def fit_lesion_model(
     """Fit the model to one mask a person; with `groups`, each group by itself."""
     values = np.asarray(values, dtype=float)
     labels = np.array([EVERYONE] * len(masks) if groups is None else groups)
+    for what, given in ((f"values of {covariate}", values), ("group labels", labels)):
+        if len(given) != len(masks):
+            raise InputError(
+                f"There are {len(masks)} masks and {len(given)} {what}.", "Give one for each mask, in order."
+            )
     members = {str(name): np.flatnonzero(labels == name) for name in np.unique(labels)}
     for name, people in members.items():
         check_covariate(values[people], covariate, name)

@@ -85,3 +85,12 @@ def test_site_differences_by_hand():
     assert [edge["probability_difference_percent"] for edge in edges] == pytest.approx([0, 200 / 3, 200])
     assert whole["probability_difference_percent"] == pytest.approx(800 / 9)
     assert (kept["probability_difference_percent"], kept["fa_difference_percent"]) == pytest.approx((0, 40))
+
+
+def test_sessions_are_paired_by_person_when_people_return_in_another_order(cohort):
+    networks, _, swept = cohort
+    shuffled = networks.sessions.iloc[[*range(0, 24, 2), *range(23, 0, -2)]]
+    ours = pd.DataFrame(sweep_analyses.time_by_group(shuffled, swept, STUDY, Omissions()))
+    row = ours.query("measure == 'node_strength_fa' and threshold == 0.3").iloc[0]
+    values = swept.query("method == 'density' and threshold == 0.3")["node_strength_fa"]
+    assert row["r_first_last"] == pytest.approx(stats.pearsonr(values[::2], values[1::2])[0])

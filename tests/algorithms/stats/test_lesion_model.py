@@ -177,3 +177,9 @@ def test_quantile_regression_equals_statsmodels():
     design = sm.add_constant(ages)
     theirs = sm.QuantReg(np.log(volumes), design).fit(0.9).params
     assert quantile_regression(design, np.log(volumes), 0.9) == pytest.approx(theirs, rel=1e-3)
+
+
+@pytest.mark.parametrize(("ages", "groups"), [(9, None), (8, ["a"] * 6)])
+def test_values_or_groups_of_other_people_than_the_masks_are_refused(ages, groups):
+    with pytest.raises(InputError, match="8 masks"):
+        fit_lesion_model(simulate([70] * 8), 60 + np.arange(ages), LesionModelSettings(), groups=groups)
