@@ -48,7 +48,7 @@ def fibre_orientations(
     threads: int = 1,
 ) -> FibreOrientations:
     """Choose a shell, even out its intensity, estimate the response and deconvolve."""
-    shell = tracking_shell(gradients)
+    mask, shell = np.asarray(mask, bool), tracking_shell(gradients)
     directions = gradients.directions[shell.indices]
     lmax = lmax or default_lmax(directions)
     signal = dwi.data[mask][:, shell.indices].astype(np.float32)

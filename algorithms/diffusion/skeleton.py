@@ -76,6 +76,7 @@ def project(
     The search ends halfway to the next part of the skeleton. The maps are read through the warp,
     so they are interpolated only once.
     """
+    mask, skeleton = np.asarray(mask, bool), skeleton.with_data(skeleton.data > 0)
     box = bounding_box(skeleton.data, SEARCH_MM / skeleton.spacing + 1)
     part = skeleton.cropped(box)
     voxels = np.argwhere(part.data)

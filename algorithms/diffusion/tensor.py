@@ -62,7 +62,7 @@ def fit_tensor(
     threads: int = 1,
 ) -> TensorMaps:
     """Fit `S = S0·exp(-b·gᵀDg)` in the mask. Negative eigenvalues count as 0."""
-    used = tensor_volumes(gradients)
+    mask, used = np.asarray(mask, bool), tensor_volumes(gradients)
     table = gradients.subset(used)
     weighting = -1e-3 * table.bvals[:, None] * outer_products(table.directions)
     design = np.column_stack([weighting, np.ones(len(table))])

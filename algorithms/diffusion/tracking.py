@@ -81,6 +81,7 @@ def track(
     Each step interpolates the FOD and takes the peak uphill of the last direction, like MRtrix3's
     SD_STREAM. `maps`, on the FOD's grid, are averaged along each streamline.
     """
+    mask = np.asarray(mask, bool)
     tables, convert = as_polynomial(harmonics.supported_order(fod.data.shape[3]))
     # One array holds all that a step reads; its border spares the kernel any bounds check.
     size = len(convert)

@@ -13,7 +13,7 @@ def distance_to(mask: NDArray, spacing: NDArray) -> NDArray[np.float32]:
     """Millimetres from each voxel to the nearest of the mask; infinite if the mask is empty."""
     if not mask.any():
         return np.full(mask.shape, np.inf, np.float32)
-    return ndimage.distance_transform_edt(~mask, sampling=spacing).astype(np.float32)
+    return ndimage.distance_transform_edt(np.logical_not(mask), sampling=spacing).astype(np.float32)
 
 
 def dilate(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
@@ -34,7 +34,7 @@ def erode(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
     """The edge of the field of view is no edge of the mask."""
     box = bounding_box(mask, 1)
     shrunk = np.zeros(mask.shape, bool)
-    shrunk[box] = ~dilate(~mask[box], mm, spacing)
+    shrunk[box] = ~dilate(np.logical_not(mask[box]), mm, spacing)
     return shrunk
 
 

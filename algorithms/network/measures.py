@@ -72,7 +72,7 @@ def hubs(centrality: Matrix) -> NDArray[np.bool_]:
 
 def node_strength(edges: Adjacency, weights: Matrix) -> Matrix:
     """The mean weight of each node's edges; NaN for a node that has none."""
-    measured = edges & (weights > 0)
+    measured = np.logical_and(edges, weights > 0)
     counts = measured.sum(axis=1)
     totals = np.where(measured, weights, 0.0).sum(axis=1)
     return np.divide(totals, counts, out=np.full(len(counts), np.nan), where=counts > 0)

@@ -81,3 +81,9 @@ def test_a_turned_half_brain_is_placed_and_not_stretched(padded):
     assert np.linalg.norm(there - transform_points(pose, seen), axis=1).mean() < 1.5
     assert np.linalg.norm(result.from_template.map_points(there) - seen, axis=1).mean() < 0.3
     assert result.coverage == pytest.approx((points[:, 2] > 5).mean(), abs=0.06)
+
+
+def test_masks_of_zeros_and_ones_serve_as_booleans():
+    fa, md = volume(sheet(13, 0.6)), volume(np.where(X == 13, 6e-4, 9e-4))
+    markers = project(fa, md, EVERYWHERE.astype(np.uint8), IDENTITY, volume(np.uint8(X == 15))).markers()
+    assert (markers["skeleton_fa"], markers["skeleton_md"]) == pytest.approx((0.6, 6e-4), rel=1e-3)

@@ -69,3 +69,9 @@ def test_any_values_give_finite_maps_whatever_the_threads(seed):
 def test_high_shells_serve_only_where_needed(shells, used):
     gradients = concatenate([Protocol(b=b, directions=count).gradients() for b, count in shells.items()])
     assert set(gradients.bvals[tensor_volumes(gradients)]) == {0, *used}
+
+
+def test_a_mask_of_zeros_and_ones_selects_voxels(fibre_signal):
+    dwi = Volume(fibre_signal(AXES[:8], GRADIENTS).reshape(2, 2, 2, -1), np.eye(4))
+    mask = np.uint8([0, 1, 1, 0, 1, 1, 1, 0]).reshape(2, 2, 2)
+    np.testing.assert_allclose(fit_tensor(dwi, GRADIENTS, mask).fa.data, TRUE_FA * mask, rtol=1e-3)

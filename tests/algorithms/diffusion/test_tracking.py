@@ -93,3 +93,7 @@ def test_ends_are_assigned_as_by_mrtrix(require_tool, tmp_path):
     theirs = read_matrix(tmp_path / "m.csv")
     assert theirs.sum() > 500
     np.testing.assert_array_equal(builder.matrices()["nos"], theirs)
+
+
+def test_a_mask_of_zeros_and_ones_is_tracked_through():
+    assert sum(map(len, track(arch_fod(), ARCH.astype(np.uint8), SETTINGS))) > 0.9 * ARCH.sum()

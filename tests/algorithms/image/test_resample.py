@@ -83,3 +83,9 @@ def test_closing_bridges_a_gap_without_growing_to_the_edge():
     closed = morphology.close(mask, 3, np.ones(3))
     assert closed[9:11, 10, 10].all()
     assert bounding_box(closed) == bounding_box(mask)
+
+
+def test_a_mask_of_zeros_and_ones_has_the_distances_and_erosion_of_a_boolean_one():
+    mask = np.pad(np.ones((5, 5, 5), np.uint8), 3)
+    assert morphology.distance_to(mask, np.ones(3))[:6, 5, 5].tolist() == [3, 2, 1, 0, 0, 0]
+    np.testing.assert_array_equal(morphology.erode(mask, 1, np.ones(3)), ndimage.binary_erosion(mask))

@@ -48,3 +48,9 @@ def test_an_empty_network_has_no_efficiency():
     found = measures.network_measures(Connectome(empty, fa=empty), empty > 0)
     assert np.isnan([found["global_efficiency_fa"], found["node_strength_fa"]]).all()
     assert found["isolated_nodes"] == 5
+
+
+def test_strength_takes_streamline_counts_as_edges():
+    counts = np.array([[0, 2, 3], [2, 0, 0], [3, 0, 0]])
+    fa = np.array([[0, 0.4, 0.6], [0.4, 0, 0], [0.6, 0, 0]])
+    assert measures.node_strength(counts, fa) == pytest.approx([0.5, 0.4, 0.6])
