@@ -83,13 +83,11 @@ def register(
     fixed_mask: Volume | None = None,
     moving_mask: Volume | None = None,
     weights: Sequence[float] | None = None,
-    restrict: Sequence[float] | None = None,
     seed: int = 0,
 ) -> Registration:
     """Register one or several channels, at the resolution of the first fixed one.
 
-    `initial` maps fixed points to moving points (default: the identity). `restrict` is ANTs'
-    restrict-deformation weights. Nothing is left in `scratch`.
+    `initial` maps fixed points to moving points (default: the identity). Nothing is left in `scratch`.
     """
     channels = [[side] if isinstance(side, Volume) else list(side) for side in (fixed, moving)]
     # ANTs gets pointers, so the images must stay referenced until it returns.
@@ -108,8 +106,6 @@ def register(
         arguments += ["-x", f"[{','.join(pointers)}]"]
         for stage in stages:
             arguments += stage.arguments(pairs)
-            if restrict is not None:
-                arguments += ["-g", "x".join(map(str, restrict))]
         ants.registration(arguments, None)
         fields = [_read_field(f"out1{name}.nii.gz") for name in ("Warp", "InverseWarp")]
         return Registration(_read_affine("out0GenericAffine.mat"), *fields)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,7 @@ from smallvessel.algorithms.stats.design import (
     require_columns,
 )
 from smallvessel.algorithms.stats.formula import Term, Variable
-
-Row = dict[str, Any]
+from smallvessel.algorithms.stats.study import Row
 
 
 @dataclass(frozen=True)
