@@ -10,7 +10,6 @@ from smallvessel.workflows.settings import ParticipantSettings
 INTERPRETER_GB = 0.6  # Python with our libraries loaded
 _MARGIN = 4  # on time: the rates below are those of a fast core with a local disk
 _START_MINUTES = 10
-_ANATOMY_GB, _ANATOMY_BYTES_A_VOXEL = 1.6, 130
 _ANATOMY_MINUTES, _ANATOMY_MINUTES_A_MEGAVOXEL = 1.0, 0.2
 _DWI_MINUTES, _DWI_MINUTES_A_MEGAVALUE = 3.0, 0.1
 _FILTER_FACTOR = 3  # --denoise and --remove-gibbs, each
@@ -38,7 +37,10 @@ def participant_size(
 
 def harmonize_size(sessions: Sequence[Session], settings: ParticipantSettings, cores: int) -> Size:
     """The controls are at most all of `sessions`."""
-    node_gb = max((_session_needs(session, settings, False)[1] for session in sessions), default=_ANATOMY_GB)
+    from smallvessel.workflows.memory import structural_memory_gb
+
+    needs = [_session_needs(session, settings, False)[1] for session in sessions]
+    node_gb = max(needs, default=structural_memory_gb([]))
     return _size(cores, node_gb * cores + 1, _MINUTES_A_CONTROL * min(len(sessions), _MOST_CONTROLS))
 
 
@@ -58,10 +60,11 @@ def _session_needs(session: Session, settings: ParticipantSettings, harmonized: 
     from smallvessel.interfaces.diffusion.runs import memory_needed_gb
     from smallvessel.interfaces.images import open_image
     from smallvessel.workflows.diffusion.session import session_runs
+    from smallvessel.workflows.memory import structural_memory_gb, structural_voxels
 
-    voxels = [math.prod(open_image(scan.path).shape) for scan in (session.flair, session.t1w) if scan]
+    voxels = structural_voxels(session)
     minutes = _ANATOMY_MINUTES + _ANATOMY_MINUTES_A_MEGAVOXEL * sum(voxels) / 1e6
-    memory_gb = max(_ANATOMY_GB, _ANATOMY_BYTES_A_VOXEL * max(voxels, default=0) / 2**30)
+    memory_gb = structural_memory_gb(voxels)
     if session.dwi:
         steps, runs = settings.diffusion.preprocessing, session_runs(session)[0]
         values = sum(math.prod(open_image(run.image, series=True).shape) for run in runs)

@@ -1,6 +1,5 @@
 """One session's graph: its anatomy, and the branches that its scans allow."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,9 @@ from smallvessel.workflows import harmonization, wmh
 from smallvessel.workflows.anatomy import init_anatomy_wf
 from smallvessel.workflows.diffusion import session as diffusion
 from smallvessel.workflows.inputs import Session
+from smallvessel.workflows.memory import scale_memory
 from smallvessel.workflows.settings import ParticipantSettings
 
-_VOXELS_OF_A_HEAD = 256**3
 _ANATOMY_FOR_DIFFUSION = ("brain_mask", "to_template", "from_template")
 
 
@@ -35,7 +34,7 @@ def check_session(session: Session, settings: ParticipantSettings) -> None:
     for scan in filter(None, (session.flair, session.t1w, session.wmh_mask)):
         open_image(scan.path)
     if session.dwi:
-        diffusion.check_session(session, settings.diffusion, settings.pipelines)
+        diffusion.check_session(session, settings.pipelines)
 
 
 def init_session_wf(
@@ -55,7 +54,7 @@ def init_session_wf(
         absent = {"t1w"} - set(present) | (set() if has_regions else {"regions"})
         _link(workflow, anatomy, lesions, [name for name in wmh.INPUTS if name not in absent])
     for branch in filter(None, (anatomy, lesions)):
-        _size_memory(branch, session)
+        scale_memory(branch, session)
     if session.dwi:
         shared: dict[str, Any] = {"pipelines": settings.pipelines, "threads": threads}
         dwi = diffusion.init_diffusion_wf(session, output_dir, settings.diffusion, **shared)
@@ -89,13 +88,6 @@ def publishers(workflow: Workflow) -> dict[str, Node]:
     """The publish nodes, by their dotted name within the workflow."""
     nodes = {name: workflow.get_node(name) for name in workflow.list_node_names()}
     return {name: node for name, node in nodes.items() if isinstance(node.interface, Publish)}
-
-
-def _size_memory(branch: Workflow, session: Session) -> None:
-    """The nodes' own figures are for a 1 mm head; finer scans need more."""
-    voxels = max(math.prod(open_image(scan.path).shape) for scan in (session.flair, session.t1w) if scan)
-    for name in branch.list_node_names():
-        branch.get_node(name)._mem_gb *= max(1, voxels / _VOXELS_OF_A_HEAD)
 
 
 def _link(workflow: Workflow, source: Workflow, target: Workflow, fields: list[str]) -> None:

@@ -27,12 +27,7 @@ _NODE_COLUMNS = {
 
 
 def init_connectome_wf(
-    destination: Destination,
-    settings: DiffusionSettings,
-    *,
-    harmonized: bool = False,
-    threads: int = 1,
-    memory_gb: float = 2.0,
+    destination: Destination, settings: DiffusionSettings, *, harmonized: bool, threads: int, memory_gb: float
 ) -> Workflow:
     """`inputnode`: SCAN_FIELDS, from_template, coverage, and the tensor's fa, md and direction."""
     workflow = Workflow("connectome")

@@ -63,7 +63,7 @@ def dwi_destination(session: Session, output_dir: Path) -> Destination:
     return Destination.of(output_dir, session, session.preprocessed_dwi or session.dwi, also)
 
 
-def check_session(session: Session, settings: DiffusionSettings, pipelines: Sequence[str] = ()) -> None:
+def check_session(session: Session, pipelines: Sequence[str]) -> None:
     """Raise `InputError` if the headers and gradient files show that the session cannot be processed."""
     check_runs(*session_runs(session), connectome="connectome" in pipelines)
 

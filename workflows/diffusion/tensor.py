@@ -20,12 +20,7 @@ _MAPS = {
 
 
 def init_tensor_wf(
-    destination: Destination,
-    settings: DiffusionSettings,
-    *,
-    harmonized: bool = False,
-    threads: int = 1,
-    memory_gb: float = 2.0,
+    destination: Destination, settings: DiffusionSettings, *, harmonized: bool, threads: int, memory_gb: float
 ) -> Workflow:
     """`inputnode`: SCAN_FIELDS, SPACE_FIELDS and an optional `wmh_mask`. `outputnode`: fa, md, direction."""
     workflow = Workflow("tensor")
