@@ -18,15 +18,16 @@ from typing import Any
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
 from smallvessel.pipelines.failures import LOST_MARK
-from smallvessel.pipelines.node_cache import forget_if_damaged, prune
+from smallvessel.pipelines.node_cache import prune
 from smallvessel.pipelines.output import LOG
+from smallvessel.pipelines.plugin_hooks import NodeHooks
 from smallvessel.pipelines.worker import NodeUsage, run_node
 
 _PR_SET_PDEATHSIG = 1
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
-class IsolatedMultiProc(MultiProcPlugin):
+class IsolatedMultiProc(NodeHooks, MultiProcPlugin):
     """`plugin_args` also has `on_crash`, called with each failed node and its traceback, and `on_tick`."""
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
@@ -95,14 +96,6 @@ class IsolatedMultiProc(MultiProcPlugin):
     def _sort_jobs(self, jobids: Any, scheduler: Any = None) -> list[int]:
         """Subjects in order, so that each ends, and can free its cache, early."""
         return sorted(jobids, key=lambda job: self.procs[job].fullname)
-
-    def _local_hash_check(self, jobid: int, graph: Any) -> bool:
-        forget_if_damaged(self.procs[jobid])
-        return super()._local_hash_check(jobid, graph)
-
-    def _report_crash(self, node: Any, result: Any = None) -> str:
-        self.plugin_args["on_crash"](node, "".join(result["traceback"]))
-        return node.fullname
 
 
 def _obituary(name: str, exit_code: int) -> str:

@@ -26,6 +26,7 @@ from smallvessel.pipelines import worker
 from smallvessel.pipelines.failures import LOST_MARK
 from smallvessel.pipelines.node_cache import forget_if_damaged, prune
 from smallvessel.pipelines.output import LOG
+from smallvessel.pipelines.plugin_hooks import NodeHooks
 from smallvessel.pipelines.slurm_sizing import INTERPRETER_GB
 
 _TURN_SECONDS, _QUEUE_SECONDS = 0.5, 10
@@ -107,7 +108,7 @@ class NodeJobs:
         self._asked = time.monotonic()
 
 
-class SlurmNodes(SLURMPlugin):
+class SlurmNodes(NodeHooks, SLURMPlugin):
     """Submits each node when its inputs are ready. `plugin_args` has the callbacks of IsolatedMultiProc."""
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
@@ -136,14 +137,6 @@ class SlurmNodes(SLURMPlugin):
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
         super()._send_procs_to_workers(updatehash, graph)
         self.plugin_args["on_tick"]()
-
-    def _local_hash_check(self, jobid: int, graph: Any) -> bool:
-        forget_if_damaged(self.procs[jobid])
-        return super()._local_hash_check(jobid, graph)
-
-    def _report_crash(self, node: Any, result: Any = None) -> str:
-        self.plugin_args["on_crash"](node, "".join(result["traceback"]))
-        return node.fullname
 
 
 class SlurmGraph(SLURMGraphPlugin):
