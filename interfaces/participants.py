@@ -8,6 +8,7 @@ from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.covariates import AmbiguousCell, Value, as_label, clean_cell, read_column
+from smallvessel.interfaces.messages import some
 from smallvessel.interfaces.tables import read_table
 
 _STANDARD_COLUMNS = ("participant_id", "session_id", "age", "sex", "site", "group", "acq_time")
@@ -17,7 +18,6 @@ _VISIT_WORDS = (
     r"mid|second",
     r"third",
 )
-_MOST_NAMED = 10
 
 Key = tuple[str, str | None]
 
@@ -105,7 +105,7 @@ class Participants:
         notes = []
         if unmatched := [f"{_name(key)} ({self._places[key][0].name})" for key in self._unmatched()]:
             notes.append(
-                f"These rows match no session, and are not used: {_some(unmatched)}. If such a visit was "
+                f"These rows match no session, and are not used: {some(unmatched)}. If such a visit was "
                 "scanned, give its row the label of its ses- folder."
             )
         gaps: dict[str, list[str]] = {}
@@ -115,7 +115,7 @@ class Participants:
                     gaps.setdefault(column, []).append(_name((subject, session)))
         return notes + [
             f"{column} is given by session, so a subject's value counts for their first visit only. "
-            f"It is n/a for {_some(names)}; give it in the sessions tables if it is known."
+            f"It is n/a for {some(names)}; give it in the sessions tables if it is known."
             for column, names in sorted(gaps.items())
         ]
 
@@ -226,11 +226,6 @@ def _key(row: dict[str, str], subject: str | None, number: int, path: Path) -> K
 
 def _name(key: Key) -> str:
     return f"sub-{key[0]}" + (f" ses-{key[1]}" if key[1] else "")
-
-
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _loosely(label: str) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from smallvessel.interfaces.messages import some
 from smallvessel.interfaces.tables import MISSING, read_table
 from smallvessel.pipelines.planning import SubjectPlan
 from smallvessel.pipelines.run_settings import RunSettings
@@ -96,5 +97,4 @@ def print_plan(plans: Sequence[SubjectPlan]) -> None:
 
 
 def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return (", ".join(names[:_MOST_NAMES]) or "none") + more
+    return some(names, _MOST_NAMES) or "none"

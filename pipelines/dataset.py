@@ -3,13 +3,14 @@
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids import BIDSLayout, BIDSLayoutIndexer
 
 from smallvessel.algorithms.errors import DatasetError, InputError, NothingSelectedError, UsageError
+from smallvessel.interfaces.messages import some
 from smallvessel.interfaces.tables import read_json
 from smallvessel.pipelines.filters import passes, read_filters
 from smallvessel.pipelines.inventory import KINDS, place_of
@@ -45,7 +46,7 @@ def find_images(run: RunSettings) -> list[SubjectFiles]:
     if absent and len(found) == 1 and len(absent) < len(run.sessions):  # as in a job array
         LOG.warning("sub-%s has no scans in ses-%s.", *found, absent[0])
     elif absent:
-        remedy = f"Choose from: {_some(sorted(filter(None, known))) or 'there are no sessions'}"
+        remedy = f"Choose from: {some(sorted(filter(None, known))) or 'there are no sessions'}"
         raise NothingSelectedError(f"no selected subject has scans in ses-{absent[0]}", remedy, run.bids_dir)
     if run.filter_file and not known:
         raise NothingSelectedError("these filters match no scan", "Loosen them", run.filter_file)
@@ -61,13 +62,9 @@ def select_subjects(run: RunSettings) -> list[str]:
     if not present:
         raise NothingSelectedError("there is no sub-* folder", "Give the top of a BIDS dataset", run.bids_dir)
     if absent:
-        cause = f"there is no {_some([f'sub-{label}' for label in absent])}"
-        raise NothingSelectedError(cause, f"Choose --participant-label from: {_some(present)}", run.bids_dir)
+        cause = f"there is no {some([f'sub-{label}' for label in absent])}"
+        raise NothingSelectedError(cause, f"Choose --participant-label from: {some(present)}", run.bids_dir)
     return present
-
-
-def _some(labels: Sequence[str]) -> str:
-    return ", ".join(labels[:10]) + (f" and {len(labels) - 10} more" if len(labels) > 10 else "")
 
 
 def _check_description(bids_dir: Path) -> None:
@@ -91,11 +88,11 @@ def _image_names(run: RunSettings, subjects: list[str]) -> Iterator[str]:
         subjects = sorted(changed)
     subjects = [label for label in subjects if (run.bids_dir / f"sub-{label}").is_dir()]
     for start in range(0, len(subjects), _SUBJECTS_IN_AN_INDEX):
-        some = subjects[start : start + _SUBJECTS_IN_AN_INDEX]
-        if len(some) == 1:  # then not even the top folder is listed
-            layout = _index(run.bids_dir / f"sub-{some[0]}")
+        batch = subjects[start : start + _SUBJECTS_IN_AN_INDEX]
+        if len(batch) == 1:  # then not even the top folder is listed
+            layout = _index(run.bids_dir / f"sub-{batch[0]}")
         else:
-            layout = _index(run.bids_dir, "|".join(map(re.escape, some)))
+            layout = _index(run.bids_dir, "|".join(map(re.escape, batch)))
         yield from _images(layout, run.bids_dir)
 
 

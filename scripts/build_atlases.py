@@ -19,12 +19,12 @@ from smallvessel.algorithms.image.resample import regrid, resample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.interfaces.images import load_labels, load_volume, load_warp, save_volume, save_warp
 from smallvessel.interfaces.tables import read_table, write_tsv
+from smallvessel.interfaces.template import template_volume
 from smallvessel.resources.atlases import COLIN27_WARP_FILE, FOLDER, builtin_atlas
-from smallvessel.resources.template import template_array
 
 
 def report_fit(name: str, labelled: Volume) -> None:
-    grey = Volume(*template_array("GM"))
+    grey = template_volume("GM")
     print(f"{name}: mean grey matter prior {grey.data[resample(labelled, grey.grid, 0).data].mean():.3f}")
 
 
@@ -40,7 +40,7 @@ def copy_schaefer(wheel: Path, parcels: int) -> None:
 
 def register_colin27(templates: Path) -> None:
     """Both brains are in MNI coordinates already, so no affine step is needed."""
-    t1w, mask = Volume(*template_array("T1w")), template_array("brain_mask")[0] > 0
+    t1w, mask = template_volume("T1w"), template_volume("brain_mask").data > 0
     fixed = t1w.with_data(t1w.data * mask).cropped(bounding_box(mask, 12))
     registration = deform(fixed, load_volume(templates / "ch2bet.nii.gz"), np.eye(4))
     save_warp(registration.to_fixed(regrid(fixed.grid, 3.0)), COLIN27_WARP_FILE)

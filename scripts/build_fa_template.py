@@ -27,8 +27,8 @@ from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.interfaces.diffusion.runs import DwiRun, load_series, read_header
 from smallvessel.interfaces.images import save_volume
 from smallvessel.interfaces.tables import read_json
+from smallvessel.interfaces.template import template_volume
 from smallvessel.resources.fa_template import SKELETON_FILE, TARGET_FILE
-from smallvessel.resources.template import template_array
 
 PRIOR_WEIGHTS = (3.0, 2.0)  # in scans, for each round
 SKELETON_FA = 0.28
@@ -38,15 +38,11 @@ SMALLEST_PIECE = 200
 Scan = tuple[Volume, Volume, NDArray, NDArray]
 
 
-def template(name: str) -> Volume:
-    return Volume(*template_array(name))
-
-
 def prior_target() -> Target:
-    brain, wm, gm = (template(name) for name in ("brain_mask", "WM", "GM"))
+    brain, wm, gm = (template_volume(name) for name in ("brain_mask", "WM", "GM"))
     tissue = np.clip(wm.data + gm.data, 0, 1) * (brain.data > 0)
     fa = 0.1 * tissue + 0.35 * wm.data * smooth(wm, 2.0).data
-    cerebrum = (brain.data > 0) & (template("lobes").data != Lobe.INFRATENTORIAL)
+    cerebrum = (brain.data > 0) & (template_volume("lobes").data != Lobe.INFRATENTORIAL)
     stack = brain.with_data(np.stack([fa, tissue, brain.data > 0, cerebrum], axis=-1).astype(np.float32))
     small = downsample(stack.cropped(bounding_box(brain.data > 0, 10)), 2.0)
     return Target(small.with_data(small.data[..., :2]), small.data[..., 2] > 0.5, small.data[..., 3] > 0.5)
@@ -77,7 +73,7 @@ def refine(target: Target, prior: Target, scans: list[Scan], prior_weight: float
 
 def make_skeleton(target: Target) -> Volume:
     """The ridge of the target's FA in the cerebrum, away from the fornix and the ventricles."""
-    structures = template("structures")
+    structures = template_volume("structures")
     fa = smooth(
         resample(target.channels.with_data(target.channels.data[..., 0]), structures.grid, order=3), 0.8
     )
@@ -87,10 +83,10 @@ def make_skeleton(target: Target) -> Volume:
         (abs(x) < 24) & (y > -35) & (y < -20) & (z > 8) & (z < 21)
     )
     ventricles = dilate(np.isin(structures.data, VENTRICLES), VENTRICLE_MARGIN_MM, structures.spacing)
-    white = (template("WM").data > 0.6) & (template("CSF").data < 0.1)
+    white = (template_volume("WM").data > 0.6) & (template_volume("CSF").data < 0.1)
     grey = np.isin(structures.data, DEEP_GREY) & (fa.data < 0.45)
     kept = ridge(fa, SKELETON_FA) & white & ~(fornix | ventricles | grey)
-    kept &= template("lobes").data != Lobe.INFRATENTORIAL
+    kept &= template_volume("lobes").data != Lobe.INFRATENTORIAL
     pieces, _ = ndimage.label(kept, FULLY_CONNECTED)
     return structures.with_data(kept & (np.bincount(pieces.ravel()) >= SMALLEST_PIECE)[pieces])
 
