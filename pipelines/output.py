@@ -22,12 +22,14 @@ from smallvessel.pipelines.run_settings import RunSettings
 
 LOG = logging.getLogger("smallvessel")
 _LIBRARIES = ("smallvessel", "antspyx", "dipy", "nibabel", "nipype", "numba", "numpy", "onnxruntime", "scipy")
-# Reports, logs, and suffixes that BIDS has not yet defined.
+# The validator rejects each of these; docs/outputs.md says why.
 _BIDSIGNORE = (
-    *("*.html", "*_tracts.*", "/logs", "log", "/group", "/harmonization"),
+    *("*.html", "*_tracts.*", "/logs", "log"),
     *("*_confluence.*", "*_dwimap.*", "*_markers.*", "*_nodes.*", "*_relmat.*", "*_streamlines.*"),
     *("*_timeseries.*", "*_xfm.*"),
-    *("*_dwi.bval", "*_dwi.bvec"),  # BIDS defines the image of a preprocessed DWI, but not yet its gradients
+    # Spelt out, since the validator does not match desc-*.
+    *(f"*_desc-{desc}_dwi.{table}" for desc in ("preproc", "harmonized") for table in ("bval", "bvec")),
+    *("/group", "/harmonization"),
 )
 _IN_THE_WORK_FOLDER = ("participant", "harmonize", "group", "slurm")
 
