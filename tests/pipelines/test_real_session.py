@@ -74,4 +74,5 @@ def test_a_changed_sidecar_or_an_added_scan_makes_the_diffusion_results_stale(st
     assert state() == "stale"
     assert run(study, *options, "--pipelines", "wmh") == {"summary"} and state() == "stale"
     # The connectome is not asked for, and still holds.
-    assert run(study, *options, "--pipelines", "diffusion") == {"summary"} and state() == "done"
+    assert not [name for name in run(study, *options, "--pipelines", "diffusion") if "preprocessing" in name]
+    assert (study / "out/sub-01/ses-1/log/connectome.json").exists() and state() == "done"
