@@ -7,21 +7,11 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.simulation.fields import PERIOD, distance_to, texture
+from smallvessel.algorithms.simulation.pose import fit_to_mni
 from smallvessel.algorithms.simulation.tissues import LESION_LABELS, Tissue, tissues_from_labels
 
 FLOW_STEP = 4  # voxels between the nodes of a displacement field
 Floats = NDArray[np.float32]
-
-# Rough MNI centroids (y, z) of paired structures, and the box of the cerebrum, in mm.
-_CENTROIDS = {
-    Tissue.CORTEX: (-22, 16),
-    Tissue.WHITE: (-19, 20),
-    Tissue.CEREBELLAR_CORTEX: (-62, -35),
-    Tissue.HIPPOCAMPUS: (-22, -14),
-    Tissue.CAUDATE: (10, 8),
-    Tissue.THALAMUS: (-19, 7),
-}
-_CEREBRUM_BOX = np.array([[-66.0, -101.0, -41.0], [66.0, 66.0, 74.0]])
 
 
 @dataclass(frozen=True)
@@ -78,7 +68,7 @@ def head_from_labels(labels: NDArray) -> Head:
 
 def measure_head(tissue: NDArray[np.uint8], old_lesions: NDArray[np.bool_]) -> Head:
     """Measure a volume of `Tissue` classes. New lesions tend to grow from `old_lesions`."""
-    to_mni = _fit_to_mni(tissue)
+    to_mni = fit_to_mni(tissue)
     lateral = (tissue == Tissue.VENTRICLE) | (tissue == Tissue.PLEXUS)
     is_cortex = (tissue >= Tissue.CORTEX) & (tissue <= Tissue.CEREBELLAR_CORTEX)
     cortex = _voxels(is_cortex, to_mni)
@@ -152,25 +142,6 @@ def _zones(deep: Voxels) -> dict[str, Floats]:
         "tract": np.exp(-np.minimum(from_tract / 36 + (z / 45) ** 2, 20)),
     }
     return {name: weight.astype(np.float32) for name, weight in zones.items()}
-
-
-def _fit_to_mni(tissue: NDArray[np.uint8]) -> NDArray[np.float64]:
-    """A rough affine: yaw and roll from symmetry, pitch from centroids, scale from extent."""
-    coarse = tissue[::2, ::2, ::2]
-    cerebrum = 2.0 * np.argwhere((coarse == Tissue.CORTEX) | (coarse == Tissue.WHITE))
-    found = [kind for kind in _CENTROIDS if (coarse == kind).any()]
-    centroids = np.array([2.0 * np.argwhere(coarse == kind).mean(0) for kind in found])
-    centroids -= centroids.mean(0)
-    target = np.array([(0.0, *_CENTROIDS[kind]) for kind in found])
-    # The centroids all lie in the midplane, so fitting them fixes all three angles.
-    u, _, vt = np.linalg.svd((target - target.mean(0)).T @ centroids)
-    rotation = u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt
-    low, high = np.percentile(cerebrum @ rotation.T, (0.2, 99.8), axis=0)
-    scale = (_CEREBRUM_BOX[1] - _CEREBRUM_BOX[0]) / (high - low)
-    affine = np.eye(4)
-    affine[:3, :3] = scale[:, None] * rotation
-    affine[:3, 3] = _CEREBRUM_BOX[0] - scale * low
-    return affine
 
 
 def _ventricle_flow(ventricles: NDArray[np.bool_], sign: int) -> Floats:
