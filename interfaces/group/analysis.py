@@ -47,7 +47,7 @@ class Analysis(Step):
 
     input_spec: ClassVar[type] = AnalysisInputs
     output_spec: ClassVar[type] = AnalysisOutputs
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     title: ClassVar[str]
 
     def analyse(self, cohort: Cohort, results: Results) -> None:
