@@ -14,6 +14,7 @@ from smallvessel.interfaces.records import SessionFolder
 from smallvessel.interfaces.tables import read_json
 from smallvessel.pipelines.harmonize_controls import Candidate
 from smallvessel.pipelines.harmonize_sites import as_flags, listed, preprocessing_of, preprocessing_options
+from smallvessel.pipelines.inventory import unseen_change
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.stamps import has_changed
 from smallvessel.workflows.inputs import Session
@@ -40,6 +41,8 @@ def published(
     for source, stamp in part.provenance.inputs.items():
         if (run.bids_dir / source).is_file() and has_changed(run.bids_dir / source, stamp):
             return None
+    if unseen_change(run.bids_dir, folder, [part.provenance]):
+        return None
     dwi, bval, bvec, mask, sidecar = (
         folder.file(next(name for name in part.files if name.endswith(ending)))
         for ending in (*_FILES, "desc-preproc_dwi.json")

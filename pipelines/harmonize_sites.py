@@ -12,6 +12,7 @@ from smallvessel.algorithms.harmonization.rish import choose_shell
 from smallvessel.interfaces.diffusion.runs import check_runs
 from smallvessel.interfaces.files import plain
 from smallvessel.interfaces.harmonization.model_folder import SiteModel, read_model
+from smallvessel.interfaces.messages import some
 from smallvessel.interfaces.participants import Participants, read_participants
 from smallvessel.pipelines.options import diffusion as diffusion_options
 from smallvessel.pipelines.output import LOG
@@ -38,10 +39,7 @@ class Refusals:
 
 
 def listed(names: Iterable[str]) -> str:
-    names = list(names)
-    return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (
-        len(names) > _MOST_NAMED
-    )
+    return some(list(names), _MOST_NAMED)
 
 
 def site_column(args: argparse.Namespace, people: Participants, model: Model | None) -> str:

@@ -4,16 +4,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Variable
-from smallvessel.algorithms.stats.study import Study
+from smallvessel.algorithms.stats.study import Row, Study
 from smallvessel.interfaces.tables import read_json
-
-Row = dict[str, Any]
 
 STATUS = "processing_status"
 DONE = "done"

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,9 @@ from smallvessel.algorithms.stats.lesion_masks import LesionMasks
 from smallvessel.algorithms.stats.lesion_model import LesionModel
 from smallvessel.algorithms.stats.mass_univariate import MapDesign, map_design, permutation_test
 from smallvessel.algorithms.stats.settings import PermutationSettings
+from smallvessel.algorithms.stats.study import Row
 from smallvessel.interfaces.group.lesion_files import MODEL_FILE, save_model
 from smallvessel.interfaces.images import save_volume
-
-Row = dict[str, Any]
 
 ALPHA = 0.05
 FRAMES = 21

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 from typing import Any, Protocol
 
 from smallvessel.algorithms.image.volume import Volume
-
-Row = dict[str, Any]
+from smallvessel.algorithms.stats.study import Row
 
 # Labels that may look like numbers.
 _TEXT = {"group", "site", "site_a", "site_b", "node", "node_a", "node_b", "atlas", "part", "marker"}

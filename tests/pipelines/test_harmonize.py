@@ -24,6 +24,7 @@ from smallvessel.pipelines import harmonize_scans
 from smallvessel.pipelines.cli import main, parse_arguments
 from smallvessel.pipelines.dataset import find_images
 from smallvessel.pipelines.harmonize_sites import assign_sites
+from smallvessel.pipelines.inventory import take_inventory
 from smallvessel.pipelines.options.run import settings_from
 from smallvessel.pipelines.sessions import build_session
 from smallvessel.pipelines.stamps import digest, file_stamp
@@ -62,9 +63,9 @@ def write_phantom(bids, out, subject, seed):
     sidecar = {"Sources": [f"bids:raw:{source}"], "Parameters": {"voxel_mm": 4.0, "sloppy": False}}
     write_json(folder.file("dwi/desc-preproc_dwi.json"), sidecar)
     files = {f"dwi/{path.name.partition('_')[2]}": path.stat().st_size for path in folder.path.glob("dwi/*")}
-    folder.record(
-        "dwi", Part(Provenance("diffusion", inputs={source: file_stamp(raw["dwi"])}), Findings(), files)
-    )
+    seen = take_inventory(bids, folder, ["dwi"])
+    made = Provenance("diffusion", inputs={source: file_stamp(raw["dwi"])}, inventory=seen)
+    folder.record("dwi", Part(made, Findings(), files))
 
 
 @pytest.fixture(scope="module")
@@ -238,6 +239,13 @@ def test_a_dry_run_names_the_scans_that_are_missing_or_outdated(untrained, capsy
     assert harmonize(untrained, *TRAIN, "--dry-run", "--dwi-resolution", "4") == 0
     assert "preprocessed first: sub-a2, sub-b1." in capsys.readouterr().out
     assert not (untrained / "out/logs").exists()
+
+
+def test_a_control_that_gained_a_run_is_preprocessed_again(untrained, capsys):
+    for path in list(untrained.glob("bids/sub-b2/dwi/*")):
+        shutil.copy(path, path.with_name(path.name.replace("_dwi", "_run-2_dwi")))
+    assert harmonize(untrained, *TRAIN, "--dry-run", "--dwi-resolution", "4") == 0
+    assert "preprocessed first: sub-b2." in capsys.readouterr().out
 
 
 def test_controls_that_fail_or_do_not_register_are_left_out(copied, monkeypatch, capsys):
