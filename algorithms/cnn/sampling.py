@@ -1,12 +1,13 @@
-"""The lattice on which the networks see a scan: 1 mm pixels in the slices that were acquired."""
+"""The lattice on which the networks see a scan: pixels of about 1 mm in the slices that were acquired."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+FINEST_PIXEL_MM = 0.8
 _THIN_MM = 1.75
-_SAME_SIZE = 0.03  # voxels this near to 1 mm are not worth the blur of an interpolation
+_SAME_SIZE = 0.03  # voxels this near to the size wanted are not worth the blur of an interpolation
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,22 @@ class Lattice:
     planes: tuple[int, ...]  # the axes across which to cut slices
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], spacing: NDArray, isotropic: bool = False) -> "Lattice":
-        """Thick slices stay as they are, unless `isotropic`. Thin ones are cut in all three planes."""
+    def of(
+        cls, shape: tuple[int, ...], spacing: NDArray, isotropic: bool = False, fine: bool = False
+    ) -> "Lattice":
+        """Thick slices stay as they are, unless `isotropic`. Thin ones are cut in all three planes.
+
+        With `fine`, thick slices keep pixels down to `FINEST_PIXEL_MM`, in which specks survive.
+        """
         across = None if isotropic else thick_axis(spacing)
+        pixel = (
+            np.clip(np.delete(spacing, across).max(), FINEST_PIXEL_MM, 1)
+            if fine and across is not None
+            else 1
+        )
         sides = tuple(
             n if axis == across or abs(size - 1) < _SAME_SIZE else max(1, round(n * size))
-            for axis, (n, size) in enumerate(zip(shape, spacing, strict=True))
+            for axis, (n, size) in enumerate(zip(shape, spacing / pixel, strict=True))
         )
         sizes = tuple(float(size) for size in spacing * shape / sides)
         return cls(shape, sides, sizes, (2, 1, 0) if across is None else (across,))

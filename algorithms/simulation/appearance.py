@@ -164,12 +164,12 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
         + u(-0.14, 0.03) * zones["midline"]
         + u(-0.08, 0.07) * np.minimum(head.cortex_mm / 6, 1)
     )
-    # The ependyma is a bright line of a voxel or two, and thickest at the tips of the horns.
-    horns = zones["frontal"] + 0.5 * zones["occipital"]
+    # The ependyma is a bright line of a voxel or two, and thickest at the ventricles' tips and edges.
+    horns = np.minimum(zones["frontal"] + 0.6 * zones["occipital"] + u(0, 1) * zones["body"], 1.1)
     width = u(0.4, 1.1) + u(0, 2) * horns
     lining = np.exp(-np.minimum((np.maximum(head.ventricle_mm - 1, 0) / width) ** 2, 20))
     # In an old head a brighter one is a lesion.
-    lining *= u(0, 0.25 if old else 0.55)
+    lining *= u(0, 0.35) if old else u(0.1, 0.65)
     gain += lining * np.clip(0.45 + 0.3 * white + 0.6 * horns + 0.25 * coarse, 0, 1.3)
     gain += u(0, 0.45) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
     if rng.random() < 0.5:

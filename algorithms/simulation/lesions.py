@@ -23,7 +23,7 @@ class Disease(Enum):
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Disease":
         """Either, at random."""
-        return cls.VASCULAR if rng.random() < 0.55 else cls.FOCAL
+        return cls.VASCULAR if rng.random() < 0.5 else cls.FOCAL
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def draw_lesions(
     white = deep.of(head.tissue) == Tissue.WHITE
     profile, haze, cavity = np.zeros((3, len(deep.index)), np.float32)
     vascular = disease is Disease.VASCULAR
-    odds_of_kind = (0.88, 0, 0.1, 0.02) if vascular else (0.04, 0.62, 0.28, 0.06)
+    odds_of_kind = (0.8, 0, 0.18, 0.02) if vascular else (0, 0.58, 0.35, 0.07)
     kind = rng.choice(("sheets", "outlined", "specks", "none"), p=odds_of_kind)
     if kind == "none":
         return Lesions(profile, haze, cavity)
@@ -68,7 +68,7 @@ def draw_lesions(
         profile = _outlined(head, rng, shapes[int(rng.integers(len(shapes)))])
     elif kind != "specks":
         profile, haze = _sheets(head, rng, white)
-    if vascular and rng.random() < 0.65:
+    if vascular and kind == "sheets" and rng.random() < 0.4:
         profile = np.maximum(profile, _thickened_lining(head, rng))
     haze = np.maximum(haze, _haze(head, rng) * white)
     profile *= np.exp(rng.uniform(0.03, 0.16) * deep.noise(rng, 2.0))
@@ -76,6 +76,8 @@ def draw_lesions(
 
     odds = np.where(white, np.minimum(head.cortex_mm, 4) / 4, 0.12).astype(np.float32)
     odds *= 1 + rng.uniform(0, 4) * (head.ventricle_mm < 5) + 2 * head.zones["body"]
+    if not vascular:
+        odds[np.isin(deep.of(head.tissue), (Tissue.BRAINSTEM, Tissue.CEREBELLAR_WHITE))] = rng.uniform(0.3, 2)
     count = round(log_uniform(rng, 10, 220) if vascular else log_uniform(rng, 4, 80))
     typical_mm = rng.uniform(1.2, 2.3) if vascular else rng.uniform(1.5, 3)
     radii = np.minimum(rng.lognormal(np.log(typical_mm), 0.42, count), 8)
@@ -93,7 +95,7 @@ def draw_lesions(
 def _sheets(head: Head, rng: np.random.Generator, white: NDArray[np.bool_]) -> tuple[Floats, Floats]:
     """Threshold a risk field, in mm, that spreads from the ventricles and spares the U-fibres."""
     deep, zones, u = head.deep, head.zones, rng.uniform
-    volume_mm3 = 1000 * (log_uniform(rng, 1, 40) if rng.random() < 0.6 else u(25, 150))
+    volume_mm3 = 1000 * (log_uniform(rng, 3, 40) if rng.random() < 0.6 else u(25, 150))
     roughness = min(1.0, 0.35 + volume_mm3 / 40_000)
     risk = -u(0.5, 1) * np.minimum(head.ventricle_mm, head.old_lesion_mm + u(0, 6))
     for zone in ("frontal", "body", "trigone", "occipital"):

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM, context_channels, intensity_channel
 from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.cnn.sampling import FINEST_PIXEL_MM
 from smallvessel.algorithms.simulation.fields import flat_texture
 from smallvessel.algorithms.simulation.phantom import Phantom
 from smallvessel.algorithms.simulation.scanner import degrade
@@ -97,6 +98,8 @@ def _stack(
         axes, step, thickness = _real_protocol(phantom.slice_mm, phantom.across, rng)
     else:
         axes, step, thickness = _simulated_protocol(rng)
+    if step > NEIGHBOUR_MM and shape[0] == 3 and rng.random() < 0.5:
+        axes = axes * (1, *[rng.uniform(FINEST_PIXEL_MM, 1)] * 2)
     axes = phantom.axes @ axes * (rng.choice((-1, 1)), 1, 1)
     if rng.random() < turned:
         axes = axes[:, (0, *rng.permutation((1, 2)))] * (1, *rng.choice((-1, 1), 2))
