@@ -26,7 +26,7 @@ from harmonization_cohort import SCANNERS, VOXEL_MM, Person, real_heads, scan
 
 from smallvessel.algorithms.diffusion.skeleton import project
 from smallvessel.algorithms.diffusion.tensor import fit_tensor
-from smallvessel.algorithms.harmonization import matching, rish, scales, template
+from smallvessel.algorithms.harmonization import matching, rish, scales, sharpness, template
 from smallvessel.algorithms.harmonization.model import Model, Site
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
 from smallvessel.algorithms.image.ants_bridge import to_ants
@@ -120,14 +120,15 @@ def harmonized(made, site, saved):
     dwi, gradients = rish.map_to_common_b(made.dwi, made.gradients)
     if site.site == site.reference_site:
         return dwi, gradients
+    features = rish.rish_features(dwi, gradients, made.mask, site.order)
     if not saved.exists():
-        features = rish.rish_features(dwi, gradients, made.mask, site.order)
         contrast = template.contrast(features, made.mask, dwi.data.any(axis=3))
         pose, fixed = template.find_pose(contrast, load_target()), load_volume(site.template, series=True)
         save_match(template.register_scan(contrast, pose, fixed, site.settings, saved.parent), saved)
     maps = [load_volume(path) for path in site.scales]
     stack = maps[0].with_data(np.stack([volume.data for volume in maps], -1))
     at_scan = scales.scales_at(stack, load_match(saved).registration, dwi.with_data(made.mask))
+    at_scan *= sharpness.filter_gains(features, made.mask, site.blur)[made.mask]
     return rish.scale_signal(dwi, gradients, made.mask, at_scan, site.order), gradients
 
 
@@ -192,16 +193,23 @@ def halves(cache, folder):
     people, work = training_people()[REFERENCE], folder / "work" / "harmonize"
     grid = template.template_grid(load_target(), SETTINGS)
 
-    def registered(person):
+    def registered(person, blur=0.0):
         features = load_volume(work / f"features_sub-{person.seed}" / "features.nii.gz", series=True)
         match = load_match(work / f"round{SETTINGS.rounds}_sub-{person.seed}" / "match.npz")
-        return features, features.data[..., 0] > 0, match.registration
+        mask = features.data[..., 0] > 0
+        gains = sharpness.filter_gains(features, mask, blur)
+        return features.with_data(features.data * gains**2), mask, match.registration, gains[mask]
+
+    def mean(part, blur):
+        scans = (registered(person, blur)[:3] for person in part)
+        return scales.site_features(scans, grid, matching.trend_contrasts(covariates(part)))
 
     parts = people[::2], people[1::2]
-    first, second = (
-        scales.site_features(map(registered, part), grid, matching.trend_contrasts(covariates(part)))
-        for part in parts
-    )
+    moments = [
+        [read_json(work / f"detail_sub-{p.seed}/detail.json")["moments"] for p in part] for part in parts
+    ]
+    _, blur = sharpness.match_site(moments[1], sharpness.match_site(moments[0], None)[0])
+    first, second = mean(parts[0], 0.0), mean(parts[1], blur)
     offsets = matching.remaining_offsets(
         *(matching.Demographics.of(covariates(part)) for part in parts[::-1])
     )
@@ -209,9 +217,9 @@ def halves(cache, folder):
     for person in parts[1]:
         files = control(cache, person, REFERENCE)
         (dwi, gradients), mask = load_dwi(files.dwi, files.bval, files.bvec), load_mask(files.mask)
-        scaled = rish.scale_signal(
-            dwi, gradients, mask.data, scales.scales_at(maps, registered(person)[2], mask), 4
-        )
+        registration, gains = registered(person, blur)[2:]
+        at_scan = scales.scales_at(maps, registration, mask) * gains
+        scaled = rish.scale_signal(dwi, gradients, mask.data, at_scan, 4)
         before, after = (fit_tensor(signal, gradients, mask.data).fa.data for signal in (dwi, scaled))
         yield np.median(np.abs(after - before)[before > 0.25])
 
@@ -222,6 +230,7 @@ def accuracy(cache):
     table.to_csv(folder / "scores.tsv", sep="\t")
     before, after = (table[table.stage == stage] for stage in ("before", "after"))
     print("Training controls:", {site: len(group) for site, group in training_people().items()})
+    print("Blur:", {name: site.blur for name, site in read_model(folder / "out/harmonization").sites.items()})
     own = before[before.site == REFERENCE]
     for who, rows in (("controls", own[~own.patient]), ("everyone", own)):
         print(
@@ -297,6 +306,10 @@ if __name__ == "__main__":
     parser.add_argument("command", choices=commands)
     parser.add_argument("cache", type=Path)
     parser.add_argument("--rounds", type=int, default=SETTINGS.rounds, help="of the template")
+    parser.add_argument(
+        "--candidates", type=int, default=CANDIDATES, help="training controls a site, before matching"
+    )
     arguments = parser.parse_args()
+    CANDIDATES = arguments.candidates
     SETTINGS = TemplateSettings(VOXEL_MM, arguments.rounds)
     commands[arguments.command](arguments.cache.resolve())

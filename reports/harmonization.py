@@ -53,13 +53,15 @@ def _summary(model: Model, model_id: str) -> Section:
             _joined(site.dropped_b_values),
             _joined(site.directions),
             _joined(model.scaled_orders(name)),
+            site.blur if site.roughness and model.reference.roughness else None,
             "built it" if name in model.template_sites else "added later",
         ]
         for name, site in model.sites.items()
     ]
-    columns = ["Site", "Controls", "b used", "b dropped", "Directions", "Orders scaled", "Template"]
+    columns = ["Site", "Controls", "b used", "b dropped", "Directions", "Orders scaled", "Blur", "Template"]
     tiles = {"Reference site": model.reference_site, "Sites": len(model.sites), "Model": model_id}
-    return Section("Summary", tiles=tiles, warnings=model.warnings(), tables=[Table(columns, rows)])
+    caption = "Blur is the filter that gives a site the reference's sharpness; below 0 it sharpens."
+    return Section("Summary", tiles=tiles, warnings=model.warnings(), tables=[Table(columns, rows, caption)])
 
 
 def _controls(model: Model) -> Section:

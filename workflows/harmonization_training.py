@@ -8,7 +8,12 @@ from nipype import Merge, Node, Workflow
 
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
 from smallvessel.interfaces.harmonization import model_folder
-from smallvessel.interfaces.harmonization.scans import CheckControl, ExtractFeatures, RegisterScan
+from smallvessel.interfaces.harmonization.scans import (
+    CheckControl,
+    ExtractFeatures,
+    MeasureDetail,
+    RegisterScan,
+)
 from smallvessel.interfaces.harmonization.training import (
     AverageSite,
     Control,
@@ -48,13 +53,18 @@ def init_training_wf(plan: TrainingPlan, output_dir: Path, name: str = "harmoniz
     scales, checks = [], []
     for site, mean in means.items():
         label = model.sites[site].label
+        if earlier:
+            mean.inputs.settings = model.reference.roughness
+        elif site != model.reference_site:
+            graph.feed(mean, reference_summary=reference["summary"])
         node = Node(
             ScaleSite(site=site, settings=model.reference.matched if earlier else None), f"scales_{label}"
         )
         graph.feed(node, features=(mean, "features"), summary=(mean, "summary"))
         graph.feed(node, **{f"reference_{field}": source for field, source in reference.items()})
         scales.append(node)
-        checks.append(graph.gather(graph.check(site, matches, template, node), "check", f"checks_{label}")[0])
+        checked = graph.check(site, matches, template, mean, node)
+        checks.append(graph.gather(checked, "check", f"checks_{label}")[0])
 
     # Always run: the model folder may have been changed or removed since the cache last saw it.
     write = Node(WriteModel(settings=plan, output_dir=output_dir), "write_model", overwrite=True)
@@ -130,9 +140,15 @@ class _Graph:
         controls, label = self.plan.controls[site], self.plan.model.sites[site].label
         people = [(control.name, control.age, control.female) for control in controls]
         node = Node(AverageSite(site=site, people=people), f"mean_{label}", mem_gb=SCAN_MEMORY_GB)
+        order = self.plan.model.sites[site].order
+        details = [
+            Node(MeasureDetail(**_files(c), order=order), f"detail_{_tag(c)}", mem_gb=SCAN_MEMORY_GB)
+            for c in controls
+        ]
         self.feed(
             node,
             template=template,
+            details=self.gather(details, "detail", f"site_details_{label}"),
             features=self.gather(
                 [self.features[c.name] for c in controls], "features", f"site_features_{label}"
             ),
@@ -140,7 +156,9 @@ class _Graph:
         )
         return node
 
-    def check(self, site: str, matches: dict[str, Node], template: Source, scales: Node) -> list[Node]:
+    def check(
+        self, site: str, matches: dict[str, Node], template: Source, mean: Node, scales: Node
+    ) -> list[Node]:
         nodes = []
         for control in self.plan.controls[site]:
             step = CheckControl(**_files(control), order=self.plan.model.sites[site].order)
@@ -148,6 +166,7 @@ class _Graph:
             self.feed(
                 nodes[-1],
                 match=(matches[control.name], "match"),
+                summary=(mean, "summary"),
                 scales=(scales, "scales"),
                 template=template,
             )

@@ -30,6 +30,8 @@ class Site:
     left_out: dict[str, str] = field(default_factory=dict)  # session: why
     flagged: dict[str, list[str]] = field(default_factory=dict)  # session: its quality flags
     checks: dict[str, list[float]] = field(default_factory=dict)  # fa_before, ...: sorted, so naming nobody
+    roughness: float | None = None  # of the controls' order 2, without noise, if that could be measured
+    blur: float = 0.0  # the weight of the filter that gives it the reference's; below 0 it sharpens
 
 
 @dataclass(frozen=True)

@@ -79,13 +79,18 @@ def _ratio(weighted: NDArray, b0: NDArray) -> NDArray[np.float32]:
     return np.divide(weighted, b0, out=np.zeros(weighted.shape, np.float32), where=b0 > 1e-6 * weighted)
 
 
+def attenuation(signal: NDArray, gradients: Gradients) -> NDArray[np.float32]:
+    """`S/S0` for rows of voxels. Above 1 is noise, and at the brain's rim it is without bound."""
+    b0 = signal[:, gradients.is_b0].mean(axis=1, keepdims=True)
+    return np.minimum(_ratio(signal[:, ~gradients.is_b0], b0), 1)
+
+
 def _fit(signal: NDArray, gradients: Gradients, order: int) -> tuple[NDArray, NDArray, NDArray]:
     """For rows of voxels: the mean b0, the coefficients of `S/S0`, and their basis."""
     b0 = signal[:, gradients.is_b0].mean(axis=1, keepdims=True)
     basis = harmonics.basis(gradients.directions[~gradients.is_b0], order)
-    # Above 1 is noise, and at the brain's rim it is without bound.
-    attenuation = np.minimum(_ratio(signal[:, ~gradients.is_b0], b0), 1)
-    return b0, attenuation @ np.linalg.pinv(basis).T.astype(np.float32), basis.astype(np.float32)
+    coefficients = attenuation(signal, gradients) @ np.linalg.pinv(basis).T.astype(np.float32)
+    return b0, coefficients, basis.astype(np.float32)
 
 
 def rish_features(dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], order: int) -> Volume:

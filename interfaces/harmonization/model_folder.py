@@ -15,10 +15,11 @@ from smallvessel.algorithms.errors import InputError, MissingInputError
 from smallvessel.algorithms.harmonization.matching import ADVISED_CONTROLS, Demographics
 from smallvessel.algorithms.harmonization.model import Model, Site
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
+from smallvessel.algorithms.harmonization.sharpness import LARGEST_WEIGHT
 from smallvessel.interfaces.files import PARTIAL_PREFIX, write_json
 from smallvessel.interfaces.tables import read_json, require_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks each site's `roughness` and `blur`, and is applied without a filter
 FOLDER = "harmonization"
 DESCRIPTION, TEMPLATE, TRENDS = "model.json", "template.nii.gz", "reference_trends.nii.gz"
 _COPY_AGAIN = "Copy the whole model folder again, or train it anew with harmonize --retrain"
@@ -40,6 +41,7 @@ class SiteModel:
     too_few_controls: bool
     template: str
     scales: tuple[str, ...]  # for orders 0, 2, ...
+    blur: float = 0.0
 
     @classmethod
     def of(cls, model: Model, folder: Path, site: str) -> "SiteModel":
@@ -58,6 +60,7 @@ class SiteModel:
             fewest < ADVISED_CONTROLS and site != model.reference_site,
             str(folder / TEMPLATE),
             tuple(str(folder / name) for name in scale_names(model, site)),
+            record.blur,
         )
 
 
@@ -120,7 +123,7 @@ def read_model(folder: Path) -> Model:
 
 
 def _parse(content: dict[str, Any]) -> Model:
-    if content["format_version"] != FORMAT_VERSION:
+    if content["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError("format_version")
     stated = content["template"]
     iterations = tuple(int(count) for count in stated["iterations"])
@@ -145,6 +148,8 @@ def _parse_site(content: dict[str, Any]) -> Site:
     site = Site(**values)
     if not re.fullmatch("[A-Za-z0-9]+", site.label) or site.order not in (2, 4) or not min(site.b_values) > 0:
         raise ValueError(f"site {site.label!r}")
+    if not (abs(site.blur) <= LARGEST_WEIGHT and (site.roughness is None or site.roughness > 0)):
+        raise ValueError(f"sharpness of site {site.label!r}")
     return site
 
 

@@ -8,9 +8,9 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.errors import InputError, blaming
-from smallvessel.algorithms.harmonization import rish, template
+from smallvessel.algorithms.harmonization import rish, sharpness, template
 from smallvessel.algorithms.harmonization.checks import mean_fa_md, white_matter
-from smallvessel.algorithms.harmonization.scales import scales_at
+from smallvessel.algorithms.harmonization.scales import scales_at, tissue_weight
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY, Match
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Registration
@@ -21,6 +21,7 @@ from smallvessel.interfaces.files import write_json
 from smallvessel.interfaces.findings import Findings
 from smallvessel.interfaces.harmonization.model_folder import SiteModel
 from smallvessel.interfaces.images import load_mask, load_volume, save_volume
+from smallvessel.interfaces.tables import read_json
 
 SAME_B = 50
 
@@ -62,10 +63,13 @@ class _ScanStep(Step):
                 raise InputError(cause, "Give scans of another protocol a site of their own")
         return dwi, gradients, mask
 
-    def scaled(self, dwi: Volume, gradients: Gradients, mask: Volume, match: Match) -> Volume:
+    def scaled(self, dwi: Volume, gradients: Gradients, mask: Volume, match: Match, blur: float) -> Volume:
         maps = [load_volume(path) for path in self.inputs.scales]
         stack = maps[0].with_data(np.stack([volume.data for volume in maps], -1))
         scales = scales_at(stack, match.registration, mask)
+        if blur:
+            features = rish.rish_features(dwi, gradients, mask.data, self.inputs.order)
+            scales *= sharpness.filter_gains(features, mask.data, blur)[mask.data, : len(maps)]
         return rish.scale_signal(dwi, gradients, mask.data, scales, self.inputs.order)
 
 
@@ -96,6 +100,26 @@ class ExtractFeatures(_ScanStep):
             "contrast": save_volume(contrast, folder / "contrast.nii.gz"),
             "pose": save_match(Match(pose, 1.0), folder / "pose.npz"),
         }
+
+
+class _DetailOutputs(TraitedSpec):
+    detail = File(desc="`moments`, which may be null")
+
+
+class MeasureDetail(_ScanStep):
+    """How sharp a training control's scan is."""
+
+    input_spec = _ScanInputs
+    output_spec = _DetailOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        dwi, gradients, mask = self.load()
+        dwi, gradients = rish.map_to_common_b(dwi, gradients)
+        tissue = (
+            tissue_weight(rish.rish_features(dwi, gradients, mask.data, self.inputs.order), mask.data) == 1
+        )
+        moments = sharpness.detail_moments(dwi, gradients, mask.data, tissue, self.inputs.order)
+        return {"detail": write_json(folder / "detail.json", {"moments": moments})}
 
 
 class _RegisterInputs(StepInputs):
@@ -149,7 +173,7 @@ class HarmonizeScan(_ScanStep):
         dwi, gradients = rish.map_to_common_b(dwi, gradients)
         if site.site != site.reference_site:
             match = load_match(self.inputs.match)
-            dwi, similarity = self.scaled(dwi, gradients, mask, match), match.similarity
+            dwi, similarity = self.scaled(dwi, gradients, mask, match, site.blur), match.similarity
         findings = _findings(site, shell, similarity)
         return {**save_dwi(dwi, gradients, folder), "findings": findings.save(folder / "findings.json")}
 
@@ -169,6 +193,11 @@ def _findings(site: SiteModel, shell: rish.Protocol, similarity: float | None) -
         "rotation-invariant spherical harmonic features (Karayumak et al., 2019; de Brito Robalo et al., "
         "2021), learned from matched controls in a template built with ANTs (Avants et al., 2010)."
     )
+    if site.blur:
+        verb = "blurred" if site.blur > 0 else "sharpened"
+        findings.methods.append(
+            f"The features were first {verb} to the reference site's effective resolution."
+        )
     if shell.dropped:
         dropped = ", ".join(f"{b:.0f}" for b in shell.dropped)
         findings.notes.append(f"Harmonized results use b = {shell.b:.0f} alone; b = {dropped} was dropped.")
@@ -192,6 +221,7 @@ def _findings(site: SiteModel, shell: rish.Protocol, similarity: float | None) -
 
 
 class _CheckInputs(_ScaledInputs):
+    summary = File(exists=True, mandatory=True, desc="the site's")
     template = File(exists=True, mandatory=True)
 
 
@@ -213,6 +243,6 @@ class CheckControl(_ScanStep):
             region = match.registration.to_moving(dwi.grid).pull(white, dwi.grid, order=0).data & mask.data
             means["fa_before"], means["md_before"] = mean_fa_md(dwi, gradients, region)
             dwi, gradients = rish.map_to_common_b(dwi, gradients)
-            dwi = self.scaled(dwi, gradients, mask.with_data(region), match)
+            dwi = self.scaled(dwi, gradients, mask, match, read_json(self.inputs.summary)["blur"])
             means["fa_after"], means["md_after"] = mean_fa_md(dwi, gradients, region)
         return {"check": write_json(folder / "check.json", means)}

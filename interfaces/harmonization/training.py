@@ -8,7 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from smallvessel.algorithms.errors import InputError, blaming
-from smallvessel.algorithms.harmonization import matching, scales, template
+from smallvessel.algorithms.harmonization import matching, scales, sharpness, template
 from smallvessel.algorithms.harmonization.model import Model, Site
 from smallvessel.algorithms.harmonization.scales import SiteFeatures
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY
@@ -78,17 +78,21 @@ class _SiteInputs(StepInputs):
     site = traits.Str(mandatory=True)
     people = traits.List(mandatory=True, desc="the name, age and sex of each control")
     features = traits.List(File(exists=True), mandatory=True)
+    details = traits.List(File(exists=True), mandatory=True)
     matches = traits.List(File(exists=True), mandatory=True)
     template = File(exists=True, mandatory=True)
+    reference_summary = File(exists=True, desc="or, for a finished model, its roughness as `settings`")
 
 
 class _SiteOutputs(TraitedSpec):
     features = File(desc="each order's mean energy, then the coverage")
     trends = File(desc="each order's trend with age, then each order's with sex")
-    summary = File(desc="`matched`, the demographics of the controls that were used, and `left_out`")
+    summary = File(desc="`matched` (the used controls' demographics), `left_out`, `roughness` and `blur`")
 
 
 class AverageSite(Step):
+    """A site's mean features, at the reference's effective resolution."""
+
     input_spec = _SiteInputs
     output_spec = _SiteOutputs
 
@@ -100,10 +104,17 @@ class AverageSite(Step):
             cause = f"no control of site {self.inputs.site} could be registered ({', '.join(names)})"
             raise InputError(cause, _SEE_REPORTS)
         covariates = np.array(columns, float).T[used]
+        reference = self.optional("reference_summary")
+        roughness, blur = sharpness.match_site(
+            (read_json(self.inputs.details[number])["moments"] for number in np.flatnonzero(used)),
+            read_json(reference)["roughness"] if reference else self.optional("settings"),
+        )
 
         def load(number: int) -> Any:
             features = load_volume(self.inputs.features[number], series=True)
-            return features, features.data[..., 0] > 0, load_match(self.inputs.matches[number]).registration
+            mask = features.data[..., 0] > 0
+            filtered = features.with_data(features.data * sharpness.filter_gains(features, mask, blur) ** 2)
+            return filtered, mask, load_match(self.inputs.matches[number]).registration
 
         grid = load_volume(self.inputs.template, series=True).grid
         mean = scales.site_features(
@@ -115,7 +126,8 @@ class AverageSite(Step):
         }
         stack = mean.energy.with_data(np.concatenate([mean.energy.data, mean.coverage[..., None]], -1))
         trends = stack.with_data(mean.trends.reshape(*grid.shape, -1))
-        summary = {"matched": matching.Demographics.of(covariates), "left_out": left_out}
+        summary: dict[str, Any] = {"matched": matching.Demographics.of(covariates), "left_out": left_out}
+        summary |= {"roughness": roughness, "blur": blur}
         return {
             "features": save_volume(stack, folder / "features.nii.gz"),
             "trends": save_volume(trends, folder / "trends.nii.gz"),
@@ -204,13 +216,16 @@ class WriteModel(Step):
 
 
 def _completed(site: Site, summary: str, checks: list[str]) -> Site:
-    left_out, means = read_json(summary)["left_out"], [found for path in checks if (found := read_json(path))]
+    learned, means = read_json(summary), [found for path in checks if (found := read_json(path))]
+    left_out = learned["left_out"]
     return replace(
         site,
         controls=tuple(name for name in site.controls if name not in left_out),
         matched=_matched(summary),
         left_out=site.left_out | left_out,
         checks={key: sorted(float(f"{found[key]:.5g}") for found in means) for key in means[0]},
+        roughness=learned["roughness"],
+        blur=learned["blur"],
     )
 
 

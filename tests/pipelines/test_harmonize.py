@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -328,11 +329,12 @@ def test_a_scan_with_fewer_directions_than_its_sites_controls_is_refused(copied)
     ("damage", "message"),
     [
         (
-            lambda at: edit(at / "model.json", '"format_version": 1', '"format_version": 2'),
-            "format 2.*Upgrade",
+            lambda at: edit(at / "model.json", '"format_version": 2', '"format_version": 3'),
+            "format 3.*Upgrade",
         ),
         (lambda at: edit(at / "model.json", '"label": "B"', '"label": "../B"'), "not a whole description"),
         (lambda at: edit(at / "model.json", '"reference_site": "A"', '"reference_site": "Z"'), "not a whole"),
+        (lambda at: edit(at / "model.json", '"blur": 0.0', '"blur": 9.0'), "not a whole description"),
         (lambda at: (at / "template.nii.gz").unlink(), "template.nii.gz: this file of the model is missing"),
         (lambda at: shutil.copy(*sorted(at.glob("site-?_order-2*"))), "damaged or belongs to another"),
         (lambda at: (at / "model.json").unlink(), "no harmonization model here"),
@@ -342,6 +344,21 @@ def test_a_newer_or_damaged_model_is_refused(trained, tmp_path, damage, message)
     damage(shutil.copytree(trained / "out/harmonization", tmp_path / "model"))
     with pytest.raises(InputError, match=message):
         read_model(tmp_path / "model")
+
+
+def test_a_model_of_format_1_opens_and_takes_a_new_site_without_a_filter(copied):
+    folder = copied / "out/harmonization"
+    before, content = read_model(folder), json.loads((folder / "model.json").read_text())
+    assert before.reference.roughness > 0
+    for site in content["sites"].values():
+        del site["roughness"], site["blur"]
+    write_json(folder / "model.json", content | {"format_version": 1})
+    plain = {name: replace(site, roughness=None, blur=0) for name, site in before.sites.items()}
+    assert read_model(folder) == replace(before, sites=plain)
+    assert harmonize(copied, "--controls", "sub-c1", "--sloppy") == 0
+    sites = read_model(folder).sites
+    assert sites.pop(ODD).blur == 0
+    assert sites == plain
 
 
 def test_a_model_saved_again_by_an_editor_is_the_same(trained, tmp_path):
