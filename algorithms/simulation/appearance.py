@@ -81,7 +81,7 @@ def _tissue_curves(rng: np.random.Generator, grey: float, fluid: float) -> NDArr
         Tissue.AMYGDALA: mottled(grey * u(0.95, 1.08), 0.04),
         Tissue.HIPPOCAMPUS: mottled(grey * u(0.97, 1.14), 0.07),
         Tissue.CEREBELLAR_CORTEX: mottled(grey * u(0.92, 1.14), 0.07),
-        Tissue.SEPTUM: mottled(u(0.85, 1.75), 0.12),
+        Tissue.SEPTUM: mottled(u(0.85, 1.95), 0.12),
         Tissue.CAUDATE: mottled(1 + (grey - 1) * u(0.5, 1.1) + u(0, 0.06), 0.03),
         Tissue.PUTAMEN: mottled(u(0.85, grey + 0.03), 0.05),
         Tissue.PALLIDUM: mottled(u(0.58, 1.03), 0.07),
@@ -168,10 +168,10 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
     horns = np.minimum(zones["frontal"] + 0.6 * zones["occipital"] + u(0, 1) * zones["body"], 1.1)
     width = u(0.4, 1.1) + u(0, 2) * horns
     lining = np.exp(-np.minimum((np.maximum(head.ventricle_mm - 1, 0) / width) ** 2, 20))
-    # In an old head a brighter one is a lesion.
-    lining *= u(0, 0.35) if old else u(0.1, 0.65)
+    # In an old head a brighter one is a lesion, except under the corpus callosum.
+    lining *= u(0, 0.35) + u(0, 0.7) * zones["midline"] if old else u(0.1, 0.65)
     gain += lining * np.clip(0.45 + 0.3 * white + 0.6 * horns + 0.25 * coarse, 0, 1.3)
-    gain += u(0, 0.45) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
+    gain += u(0, 0.6) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
     if rng.random() < 0.5:
         perivascular = deep.noise(rng, 1.0) > u(2.3, 3.2)
         gain *= 1 - perivascular * np.float32(log_uniform(rng, 0.1, 0.6))

@@ -76,9 +76,11 @@ def draw_lesions(
 
     odds = np.where(white, np.minimum(head.cortex_mm, 4) / 4, 0.12).astype(np.float32)
     odds *= 1 + rng.uniform(0, 4) * (head.ventricle_mm < 5) + 2 * head.zones["body"]
-    if not vascular:
+    if vascular:  # specks come in clusters
+        odds *= np.exp(rng.uniform(0, 1.5) * deep.noise(rng, 6.0))
+    else:
         odds[np.isin(deep.of(head.tissue), (Tissue.BRAINSTEM, Tissue.CEREBELLAR_WHITE))] = rng.uniform(0.3, 2)
-    count = round(log_uniform(rng, 10, 220) if vascular else log_uniform(rng, 4, 80))
+    count = round(log_uniform(rng, 15, 300) if vascular else log_uniform(rng, 4, 80))
     typical_mm = rng.uniform(1.2, 2.3) if vascular else rng.uniform(1.5, 3)
     radii = np.minimum(rng.lognormal(np.log(typical_mm), 0.42, count), 8)
     profile = np.maximum(profile, _ovoids(head, rng, odds, radii, faintest=0.5))
@@ -103,7 +105,7 @@ def _sheets(head: Head, rng: np.random.Generator, white: NDArray[np.bool_]) -> t
     for sigma, most in ((1.0, 0.8), (2.0, 2.4), (4.0, 2.8), (6.0, 2.2)):
         risk += u(0.2, 1) * most * roughness * deep.noise(rng, sigma)
     risk -= u(3, 10) * np.exp((1 - head.cortex_mm) / 1.6)
-    risk -= u(-1, 8) * zones["midline"] * white + np.float32(u(1.5, 9)) * ~white
+    risk -= u(1, 9) * zones["midline"] * white + np.float32(u(1.5, 9)) * ~white
     risk -= u(0, 5) * sigmoid(-(deep.mni[2] + 6) / 4)
     if rng.random() < 0.2:
         risk += u(10, 24) * zones["pons"]
