@@ -7,11 +7,17 @@ import pytest
 torch = pytest.importorskip("torch")
 
 from smallvessel.algorithms.cnn.model import open_network  # noqa: E402
+from smallvessel.algorithms.cnn.regions import Region  # noqa: E402
+from smallvessel.algorithms.cnn.segment import segment_wmh  # noqa: E402
+from smallvessel.algorithms.image.volume import Volume  # noqa: E402
 from smallvessel.algorithms.simulation.head import head_from_labels  # noqa: E402
 from smallvessel.algorithms.simulation.phantom import simulate_phantom  # noqa: E402
 from smallvessel.algorithms.simulation.sources import Sources  # noqa: E402
+from smallvessel.algorithms.simulation.tissues import REGION_OF, tissues_from_labels  # noqa: E402
 from smallvessel.algorithms.training import export, losses, networks, stages  # noqa: E402
 from smallvessel.algorithms.training.settings import PRESETS  # noqa: E402
+from smallvessel.algorithms.wmh import scores  # noqa: E402
+from smallvessel.interfaces.cnn_model import load_model  # noqa: E402
 
 pytestmark = pytest.mark.xdist_group("cnn")
 TINY = replace(PRESETS["tiny"].lesions, patch_size=32, batch_size=4)
@@ -94,3 +100,25 @@ def test_the_papers_preset_has_its_size_and_trains_fifteen_members(sources, tmp_
     small = replace(paper, channels=(4, 8), patch_size=16, batch_size=2, steps=48, validation_scans=1)
     stage, threshold, _ = stages.Trainer(tmp_path).lesions(sources, small)
     assert (len(set(stage.networks)), stage.dimensions, threshold) == (15, 3, 0.35)
+
+
+def test_a_3d_ensemble_segments_a_scan_with_thick_slices(sources, toy_label_map, tmp_path):
+    recipe = replace(
+        PRESETS["paper"].lesions,
+        channels=(4, 8),
+        patch_size=24,
+        batch_size=4,
+        steps=150,
+        learning_rate=2e-2,
+        betas=(0.5,),
+        snapshots=(1.0,),
+        validation_scans=1,
+    )
+    stage, threshold, _ = stages.Trainer(tmp_path).lesions(sources, recipe)
+    regions = REGION_OF[tissues_from_labels(toy_label_map)][..., ::3]
+    lesion = np.zeros(regions.shape, bool)
+    lesion[15:30, 40:56, 14:17] = True
+    lesion &= regions == Region.WHITE_MATTER
+    flair = Volume(np.where(regions >= Region.CORTEX, 100.0, 10) + 80 * lesion, np.diag([1, 1, 3, 1.0]))
+    model = replace(load_model(), lesions=stage)
+    assert scores.dice(segment_wmh(flair, flair.with_data(regions), model).data >= threshold, lesion) > 0.6
