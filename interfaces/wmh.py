@@ -107,6 +107,7 @@ class _CombineInputs(StepInputs):
 class CombineMethods(Step):
     input_spec = _CombineInputs
     output_spec = SegmentationOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs

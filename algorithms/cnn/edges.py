@@ -9,7 +9,7 @@ from smallvessel.algorithms.cnn.sampling import thick_axis
 _BLUR_MM = 1.2  # SD: finer detail than this comes from the scan
 # Changes of the log odds for a step as large as normal white matter's brightness.
 _PER_DETAIL, _PER_LEVEL = 12.0, 8.0
-_EDGE_LEVEL, _PLAINLY_BRIGHT = 1.27, 1.6
+_EDGE_LEVEL, _PLAINLY_BRIGHT = 1.22, 1.6
 _MOST_LIFT = 2.0
 _SURE = 1e-3
 

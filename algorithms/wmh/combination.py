@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.wmh.scores import dice
 
-MIXTURE_SHARE = 0.25
+MIXTURE_SHARE = 0.1
 _MOST_DISAGREEMENT = 0.6
 _SMALL_LOAD_ML = 5.0  # below it, a few voxels swing the Dice of any two methods
 
