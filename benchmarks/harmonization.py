@@ -193,12 +193,16 @@ def halves(cache, folder):
     people, work = training_people()[REFERENCE], folder / "work" / "harmonize"
     grid = template.template_grid(load_target(), SETTINGS)
 
+    floor = read_model(folder / "out/harmonization").reference.noise
+
     def registered(person, blur=0.0):
         features = load_volume(work / f"features_sub-{person.seed}" / "features.nii.gz", series=True)
         match = load_match(work / f"round{SETTINGS.rounds}_sub-{person.seed}" / "match.npz")
         mask = features.data[..., 0] > 0
         gains = sharpness.filter_gains(features, mask, blur)
-        return features.with_data(features.data * gains**2), mask, match.registration, gains[mask]
+        energy = features.data * gains**2
+        energy[mask, 2] += floor - load_volume(work / f"detail_sub-{person.seed}/noise.nii.gz").data[mask]
+        return features.with_data(energy), mask, match.registration, gains[mask]
 
     def mean(part, blur):
         scans = (registered(person, blur)[:3] for person in part)

@@ -54,7 +54,7 @@ def init_training_wf(plan: TrainingPlan, output_dir: Path, name: str = "harmoniz
     for site, mean in means.items():
         label = model.sites[site].label
         if earlier:
-            mean.inputs.settings = model.reference.roughness
+            mean.inputs.settings = {"roughness": model.reference.roughness, "noise": model.reference.noise}
         elif site != model.reference_site:
             graph.feed(mean, reference_summary=reference["summary"])
         node = Node(
@@ -149,6 +149,7 @@ class _Graph:
             node,
             template=template,
             details=self.gather(details, "detail", f"site_details_{label}"),
+            noises=self.gather(details, "noise", f"site_noises_{label}"),
             features=self.gather(
                 [self.features[c.name] for c in controls], "features", f"site_features_{label}"
             ),

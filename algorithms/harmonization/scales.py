@@ -90,11 +90,12 @@ def site_features(
         return smooth(Volume(sums, grid.affine), sigma_mm).data
 
     sums = blurred(total, smoothing_mm(len(contrasts)))
-    energy = sums[..., :-1] / np.maximum(sums[..., -1:], 1e-3)
+    # Order 4 less its noise can come out below zero.
+    energy = np.maximum(sums[..., :-1], 0) / np.maximum(sums[..., -1:], 1e-3)
     # What each control departs from the mean, relative to that mean.
     departures = blurred(sloped[..., :-1] - sloped[..., -1:] * energy[..., None, :], TREND_SMOOTHING_MM)
     level = blurred(total[..., :-1], TREND_SMOOTHING_MM)[..., None, :] / len(contrasts)
-    trends = departures / (level + _EPSILON * level.max(axis=(0, 1, 2)) + 1e-20)
+    trends = departures / (np.abs(level) + _EPSILON * level.max(axis=(0, 1, 2)) + 1e-20)
     return SiteFeatures(Volume(energy, grid.affine), sums[..., -1] / len(contrasts), trends, len(contrasts))
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smallvessel.algorithms.diffusion import harmonics
 from smallvessel.algorithms.diffusion.gradients import Gradients
+from smallvessel.algorithms.harmonization.noise import projections
 from smallvessel.algorithms.harmonization.rish import attenuation
 from smallvessel.algorithms.image.volume import Volume
 
 LARGEST_WEIGHT = 0.12  # at 1/7 a voxel would count no more than each neighbour
 _LARGEST_GAIN = 2.0
-_FEWEST_SPARE_DIRECTIONS = 4
 _FEWEST_VOXELS = 500
 
 
@@ -40,24 +39,21 @@ def detail_moments(
     `c` is order 2 and `L` the Laplacian. Noise would pass for detail, so its part is taken from the
     residual of the fit, which interpolation has smoothed in the same way.
     """
-    basis = harmonics.basis(gradients.directions[~gradients.is_b0], order)
     deep = tissue & ndimage.binary_erosion(mask, iterations=2)
-    spare = np.linalg.svd(basis)[0][:, basis.shape[1] :]
-    if spare.shape[1] < _FEWEST_SPARE_DIRECTIONS or np.count_nonzero(deep) < _FEWEST_VOXELS:
+    if (found := projections(gradients, order, 2)) is None or np.count_nonzero(deep) < _FEWEST_VOXELS:
         return None
     signal = attenuation(dwi.data[mask], gradients)
 
     def moments(projection: NDArray) -> NDArray:
         total, field = np.zeros(4), np.zeros((*mask.shape, 1), np.float32)
-        for column in (signal @ projection.astype(np.float32)).T:
+        for column in (signal @ projection).T:
             field[mask, 0] = column
             once = _laplacian(field, mask)
             c, lc, llc = (values[deep, 0].astype(float) for values in (field, once, _laplacian(once, mask)))
             total += c @ c, c @ lc, lc @ lc, lc @ llc
         return total
 
-    fit = np.linalg.pinv(basis)[harmonics.orders(order) == 2]
-    clean = moments(fit.T) - moments(spare) * (fit**2).sum() / spare.shape[1]
+    clean = moments(found[0]) - moments(found[1])
     return (clean[1:] / clean[0]).tolist() if clean[0] > 0 > clean[1] else None
 
 

@@ -19,7 +19,7 @@ from smallvessel.algorithms.harmonization.sharpness import LARGEST_WEIGHT
 from smallvessel.interfaces.files import PARTIAL_PREFIX, write_json
 from smallvessel.interfaces.tables import read_json, require_file
 
-FORMAT_VERSION = 2  # 1 lacks each site's `roughness` and `blur`, and is applied without a filter
+FORMAT_VERSION = 2  # 1 lacks each site's `roughness`, `blur` and `noise`
 FOLDER = "harmonization"
 DESCRIPTION, TEMPLATE, TRENDS = "model.json", "template.nii.gz", "reference_trends.nii.gz"
 _COPY_AGAIN = "Copy the whole model folder again, or train it anew with harmonize --retrain"
@@ -148,8 +148,8 @@ def _parse_site(content: dict[str, Any]) -> Site:
     site = Site(**values)
     if not re.fullmatch("[A-Za-z0-9]+", site.label) or site.order not in (2, 4) or not min(site.b_values) > 0:
         raise ValueError(f"site {site.label!r}")
-    if not (abs(site.blur) <= LARGEST_WEIGHT and (site.roughness is None or site.roughness > 0)):
-        raise ValueError(f"sharpness of site {site.label!r}")
+    if not (abs(site.blur) <= LARGEST_WEIGHT and min(site.roughness or 0, site.noise or 0) >= 0):
+        raise ValueError(f"sharpness or noise of site {site.label!r}")
     return site
 
 

@@ -8,7 +8,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.errors import InputError, blaming
-from smallvessel.algorithms.harmonization import rish, sharpness, template
+from smallvessel.algorithms.harmonization import noise, rish, sharpness, template
 from smallvessel.algorithms.harmonization.checks import mean_fa_md, white_matter
 from smallvessel.algorithms.harmonization.scales import scales_at, tissue_weight
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY, Match
@@ -103,14 +103,16 @@ class ExtractFeatures(_ScanStep):
 
 
 class _DetailOutputs(TraitedSpec):
-    detail = File(desc="`moments`, which may be null")
+    detail = File(desc="`moments` and `noise`, which may be null")
+    noise = File(desc="the noise energy in order 4, or zeros")
 
 
 class MeasureDetail(_ScanStep):
-    """How sharp a training control's scan is."""
+    """How sharp and how noisy a training control's scan is."""
 
     input_spec = _ScanInputs
     output_spec = _DetailOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         dwi, gradients, mask = self.load()
@@ -119,7 +121,12 @@ class MeasureDetail(_ScanStep):
             tissue_weight(rish.rish_features(dwi, gradients, mask.data, self.inputs.order), mask.data) == 1
         )
         moments = sharpness.detail_moments(dwi, gradients, mask.data, tissue, self.inputs.order)
-        return {"detail": write_json(folder / "detail.json", {"moments": moments})}
+        energy = noise.noise_energy(dwi, gradients, mask.data, self.inputs.order)
+        typical = float(np.median(energy.data[tissue])) if energy and tissue.any() else None
+        return {
+            "detail": write_json(folder / "detail.json", {"moments": moments, "noise": typical}),
+            "noise": save_volume(energy or mask.with_data(0.0 * mask.data), folder / "noise.nii.gz"),
+        }
 
 
 class _RegisterInputs(StepInputs):

@@ -79,19 +79,22 @@ class _SiteInputs(StepInputs):
     people = traits.List(mandatory=True, desc="the name, age and sex of each control")
     features = traits.List(File(exists=True), mandatory=True)
     details = traits.List(File(exists=True), mandatory=True)
+    noises = traits.List(File(exists=True), mandatory=True)
     matches = traits.List(File(exists=True), mandatory=True)
     template = File(exists=True, mandatory=True)
-    reference_summary = File(exists=True, desc="or, for a finished model, its roughness as `settings`")
+    reference_summary = File(exists=True, desc="or, for a finished model, a dict like it as `settings`")
 
 
 class _SiteOutputs(TraitedSpec):
     features = File(desc="each order's mean energy, then the coverage")
     trends = File(desc="each order's trend with age, then each order's with sex")
-    summary = File(desc="`matched` (the used controls' demographics), `left_out`, `roughness` and `blur`")
+    summary = File(
+        desc="`matched` (the used controls' demographics), `left_out`, `roughness`, `blur`, `noise`"
+    )
 
 
 class AverageSite(Step):
-    """A site's mean features, at the reference's effective resolution."""
+    """A site's mean features, at the reference's effective resolution and with its noise in order 4."""
 
     input_spec = _SiteInputs
     output_spec = _SiteOutputs
@@ -104,17 +107,22 @@ class AverageSite(Step):
             cause = f"no control of site {self.inputs.site} could be registered ({', '.join(names)})"
             raise InputError(cause, _SEE_REPORTS)
         covariates = np.array(columns, float).T[used]
-        reference = self.optional("reference_summary")
+        details = [read_json(self.inputs.details[number]) for number in np.flatnonzero(used)]
+        levels = [detail["noise"] for detail in details]
+        noise = None if None in levels else float(np.mean(levels))
+        summary_file = self.optional("reference_summary")
+        goal = read_json(summary_file) if summary_file else self.optional("settings") or {"noise": noise}
         roughness, blur = sharpness.match_site(
-            (read_json(self.inputs.details[number])["moments"] for number in np.flatnonzero(used)),
-            read_json(reference)["roughness"] if reference else self.optional("settings"),
+            (detail["moments"] for detail in details), goal.get("roughness")
         )
 
         def load(number: int) -> Any:
             features = load_volume(self.inputs.features[number], series=True)
             mask = features.data[..., 0] > 0
-            filtered = features.with_data(features.data * sharpness.filter_gains(features, mask, blur) ** 2)
-            return filtered, mask, load_match(self.inputs.matches[number]).registration
+            energy = features.data * sharpness.filter_gains(features, mask, blur) ** 2
+            if noise is not None and goal["noise"] is not None:
+                energy[mask, 2] += goal["noise"] - load_volume(self.inputs.noises[number]).data[mask]
+            return features.with_data(energy), mask, load_match(self.inputs.matches[number]).registration
 
         grid = load_volume(self.inputs.template, series=True).grid
         mean = scales.site_features(
@@ -127,7 +135,7 @@ class AverageSite(Step):
         stack = mean.energy.with_data(np.concatenate([mean.energy.data, mean.coverage[..., None]], -1))
         trends = stack.with_data(mean.trends.reshape(*grid.shape, -1))
         summary: dict[str, Any] = {"matched": matching.Demographics.of(covariates), "left_out": left_out}
-        summary |= {"roughness": roughness, "blur": blur}
+        summary |= {"roughness": roughness, "blur": blur, "noise": noise}
         return {
             "features": save_volume(stack, folder / "features.nii.gz"),
             "trends": save_volume(trends, folder / "trends.nii.gz"),
@@ -226,6 +234,7 @@ def _completed(site: Site, summary: str, checks: list[str]) -> Site:
         checks={key: sorted(float(f"{found[key]:.5g}") for found in means) for key in means[0]},
         roughness=learned["roughness"],
         blur=learned["blur"],
+        noise=learned["noise"],
     )
 
 

@@ -351,9 +351,9 @@ def test_a_model_of_format_1_opens_and_takes_a_new_site_without_a_filter(copied)
     before, content = read_model(folder), json.loads((folder / "model.json").read_text())
     assert before.reference.roughness > 0
     for site in content["sites"].values():
-        del site["roughness"], site["blur"]
+        del site["roughness"], site["blur"], site["noise"]
     write_json(folder / "model.json", content | {"format_version": 1})
-    plain = {name: replace(site, roughness=None, blur=0) for name, site in before.sites.items()}
+    plain = {name: replace(site, roughness=None, blur=0, noise=None) for name, site in before.sites.items()}
     assert read_model(folder) == replace(before, sites=plain)
     assert harmonize(copied, "--controls", "sub-c1", "--sloppy") == 0
     sites = read_model(folder).sites
