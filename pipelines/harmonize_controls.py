@@ -124,7 +124,10 @@ def match(
         kept = {site: matching.match_to(own, earlier.reference.matched) for site, own in values.items()}
     else:
         kept = matching.match_sites(values, reference)
-    return {site: [group[number] for number in np.flatnonzero(kept[site])] for site, group in sites.items()}
+    return {
+        site: [group[number] for number in np.flatnonzero(kept[site]).tolist()]
+        for site, group in sites.items()
+    }
 
 
 def rule_text(args: argparse.Namespace) -> str:

@@ -67,7 +67,7 @@ def match_site(moments: Iterable[list[float] | None], wanted: float | None) -> t
     """A site's roughness from its controls' moments, and the weight that makes it the `wanted` one."""
     if not (known := [found for found in moments if found]):
         return None, 0.0
-    mean = np.mean(known, axis=0)
+    mean = np.array(known).mean(axis=0)
     weights = np.linspace(-LARGEST_WEIGHT, LARGEST_WEIGHT, 241).round(3)
     weight = weights[np.abs(_roughness(mean, weights) - wanted).argmin()] if wanted else 0.0
     return float(-mean[0]), float(weight)

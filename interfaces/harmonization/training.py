@@ -126,7 +126,7 @@ class AverageSite(Step):
 
         grid = load_volume(self.inputs.template, series=True).grid
         mean = scales.site_features(
-            map(load, np.flatnonzero(used)), grid, matching.trend_contrasts(covariates)
+            map(load, np.flatnonzero(used).tolist()), grid, matching.trend_contrasts(covariates)
         )
         left_out = {
             names[number]: f"it correlates with the template at only {similarities[number]:.2f}"
