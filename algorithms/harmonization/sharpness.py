@@ -69,8 +69,8 @@ def match_site(moments: Iterable[list[float] | None], wanted: float | None) -> t
         return None, 0.0
     mean = np.array(known).mean(axis=0)
     weights = np.linspace(-LARGEST_WEIGHT, LARGEST_WEIGHT, 241).round(3)
-    weight = weights[np.abs(_roughness(mean, weights) - wanted).argmin()] if wanted else 0.0
-    return float(-mean[0]), float(weight)
+    weight = weights.item(np.abs(_roughness(mean, weights) - wanted).argmin()) if wanted else 0.0
+    return -mean.item(0), weight
 
 
 def filter_gains(features: Volume, mask: NDArray[np.bool_], weight: float) -> NDArray[np.float32]:
