@@ -79,6 +79,6 @@ def filter_gains(features: Volume, mask: NDArray[np.bool_], weight: float) -> ND
     Order 0 is never sharpened: its noise would widen PSMD. Order 4 is mostly noise, and is left alone.
     """
     amplitudes = np.sqrt(features.data)
-    weights = np.float32([max(weight, 0), weight, 0][: features.shape[3]])
+    weights = np.array([max(weight, 0), weight, 0][: features.shape[3]], np.float32)
     change = weights * _laplacian(amplitudes, mask) / np.maximum(amplitudes, 1e-6)
     return np.clip(1 + change, 1 / _LARGEST_GAIN, _LARGEST_GAIN)
