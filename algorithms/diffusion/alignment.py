@@ -37,12 +37,15 @@ class Model:
 
     def matrix(self, parameters: NDArray) -> NDArray:
         """The 4×4 matrix from fixed to moving points. Strains that have no parameter are left out."""
-        weights = parameters[6:] / LEVER_MM
-        strain = np.eye(3) + np.einsum("i,ijk", weights, self.strains[: len(weights)])
-        matrix = np.eye(4)
-        matrix[:3, :3] = strain @ Rotation.from_rotvec(parameters[3:6] / LEVER_MM).as_matrix()
-        matrix[:3, 3] = self.centre + strain @ parameters[:3] - matrix[:3, :3] @ self.centre
-        return matrix
+        return np.vstack([self._upper_rows(parameters[None])[0], (0, 0, 0, 1)])
+
+    def _upper_rows(self, parameters: NDArray) -> NDArray:
+        """The upper 3×4 of the matrix, for each row of parameters."""
+        weights = parameters[:, 6:] / LEVER_MM
+        strain = np.eye(3) + np.einsum("ni,ijk->njk", weights, self.strains[: weights.shape[1]])
+        turned = strain @ Rotation.from_rotvec(parameters[:, 3:6] / LEVER_MM).as_matrix()
+        shift = self.centre + np.einsum("njk,nk->nj", strain, parameters[:, :3]) - turned @ self.centre
+        return np.concatenate([turned, shift[..., None]], axis=2)
 
     def rigid_parameters(self, rigid: NDArray) -> NDArray:
         shift = transform_points(rigid, self.centre) - self.centre
@@ -50,9 +53,9 @@ class Model:
 
     def derivatives(self, parameters: NDArray) -> NDArray:
         """How the matrix's twelve entries (rows) change with each parameter (columns)."""
-        here = self.matrix(parameters)
-        steps = parameters + 1e-4 * np.eye(len(parameters))
-        return np.array([(self.matrix(step) - here)[:3].ravel() for step in steps]).T / 1e-4
+        count = len(parameters)
+        entries = self._upper_rows(parameters + 1e-4 * np.eye(count + 1, count, -1)).reshape(-1, 12)
+        return (entries[1:] - entries[0]).T / 1e-4
 
 
 def sample_points(mask: Volume, count: int) -> NDArray[np.float32]:
