@@ -38,7 +38,12 @@ def save_model(model: Model, folder: str | Path) -> Path:
             with atomic_path(folder / (file := f"{name}-{number}.onnx")) as partial:
                 partial.write_bytes(network)
             files[file] = hashlib.sha256(network).hexdigest()
-        stages[name] = {"dimensions": stage.dimensions, "channels": stage.channels, "sha256": files}
+        stages[name] = {
+            "dimensions": stage.dimensions,
+            "channels": stage.channels,
+            "finest_pixel_mm": stage.finest_pixel_mm,
+            "sha256": files,
+        }
     manifest = {"format_version": FORMAT_VERSION, "version": _version(model), "threshold": model.threshold}
     write_json(folder / MANIFEST, manifest | stages | {"history": model.history})
     return folder
@@ -99,7 +104,9 @@ def _load_stage(entry: dict[str, Any], folder: Path) -> Stage:
     channels = tuple(int(count) for count in entry["channels"])
     if not networks or entry["dimensions"] not in (2, 3) or not 2 <= len(channels) <= 7:
         raise ValueError("a stage has no networks, or an unknown architecture")
-    return Stage(tuple(networks), entry["dimensions"], channels)
+    if not 0.25 <= (pixel_mm := float(entry.get("finest_pixel_mm", 1))) <= 1:
+        raise ValueError("a stage's finest pixel is not between 0.25 and 1 mm")
+    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm)
 
 
 def _version(model: Model) -> str:

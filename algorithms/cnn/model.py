@@ -17,6 +17,7 @@ class Stage:
     networks: tuple[bytes, ...]
     dimensions: int
     channels: tuple[int, ...]
+    finest_pixel_mm: float = 1.0  # of the thick slices that it was trained on
 
     def __repr__(self) -> str:
         return f"Stage({len(self.networks)} networks, {self.dimensions}D, {self.channels})"

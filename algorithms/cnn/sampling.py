@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-FINEST_PIXEL_MM = 0.8
 _THIN_MM = 1.75
 _SAME_SIZE = 0.03  # voxels this near to the size wanted are not worth the blur of an interpolation
 
@@ -21,18 +20,14 @@ class Lattice:
 
     @classmethod
     def of(
-        cls, shape: tuple[int, ...], spacing: NDArray, isotropic: bool = False, fine: bool = False
+        cls, shape: tuple[int, ...], spacing: NDArray, isotropic: bool = False, finest_pixel_mm: float = 1.0
     ) -> "Lattice":
         """Thick slices stay as they are, unless `isotropic`. Thin ones are cut in all three planes.
 
-        With `fine`, thick slices keep pixels down to `FINEST_PIXEL_MM`, in which specks survive.
+        Thick slices keep pixels down to `finest_pixel_mm`, so that specks survive.
         """
         across = None if isotropic else thick_axis(spacing)
-        pixel = (
-            np.clip(np.delete(spacing, across).max(), FINEST_PIXEL_MM, 1)
-            if fine and across is not None
-            else 1
-        )
+        pixel = 1 if across is None else np.clip(np.delete(spacing, across).max(), finest_pixel_mm, 1)
         sides = tuple(
             n if axis == across or abs(size - 1) < _SAME_SIZE else max(1, round(n * size))
             for axis, (n, size) in enumerate(zip(shape, spacing / pixel, strict=True))

@@ -64,7 +64,7 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
         raise InputError("the regional map is not on the FLAIR's grid", "Make it from this FLAIR")
     scan, native_labels = to_canonical(flair), to_canonical(regions).data.astype(np.uint8)
     stage = model.lesions
-    lattice = Lattice.of(scan.shape, scan.spacing, isotropic=stage.dimensions == 3, fine=True)
+    lattice = Lattice.of(scan.shape, scan.spacing, stage.dimensions == 3, stage.finest_pixel_mm)
     labels = lattice.take_labels(native_labels)
     box = bounding_box(labels > 0, _MARGIN_MM / 2 / np.array(lattice.spacing))
     signal = clean_signal(scan)

@@ -9,12 +9,12 @@ from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM, context_channels, intensity_channel
 from smallvessel.algorithms.cnn.regions import Region
-from smallvessel.algorithms.cnn.sampling import FINEST_PIXEL_MM
 from smallvessel.algorithms.simulation.fields import flat_texture
 from smallvessel.algorithms.simulation.phantom import Phantom
 from smallvessel.algorithms.simulation.scanner import degrade
 from smallvessel.algorithms.simulation.slicing import Stack, cut_slices
 
+FINEST_PIXEL_MM = 0.65  # of thick slices
 # The anatomical axis across the slices, along rows and along columns.
 _AXIAL, _CORONAL, _SAGITTAL = (2, 0, 1), (1, 0, 2), (0, 1, 2)
 
@@ -98,7 +98,7 @@ def _stack(
         axes, step, thickness = _real_protocol(phantom.slice_mm, phantom.across, rng)
     else:
         axes, step, thickness = _simulated_protocol(rng)
-    if step > NEIGHBOUR_MM and shape[0] == 3 and rng.random() < 0.5:
+    if step > NEIGHBOUR_MM and shape[0] == 3 and rng.random() < 0.75:
         axes = axes * (1, *[rng.uniform(FINEST_PIXEL_MM, 1)] * 2)
     axes = phantom.axes @ axes * (rng.choice((-1, 1)), 1, 1)
     if rng.random() < turned:

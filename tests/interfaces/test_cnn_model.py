@@ -34,12 +34,18 @@ def test_a_saved_model_reads_back_and_its_version_follows_its_content(tmp_path):
     assert load_model(save_model(replace(model, threshold=0.123), tmp_path / "b")).version != model.version
 
 
+def test_a_model_that_names_no_pixel_size_keeps_its_1_mm(folder):
+    edit(folder, lambda m: m["lesions"].pop("finest_pixel_mm"))
+    assert check_model(folder).lesions.finest_pixel_mm == 1 > load_model().lesions.finest_pixel_mm
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda m: m.update(format_version=2), "format 2.*Upgrade"),
         (lambda m: m.pop("lesions"), "lacks 'lesions'"),
         (lambda m: m.update(threshold=7), "threshold"),
+        (lambda m: m["lesions"].update(finest_pixel_mm=0), "finest pixel"),
         (lambda m: m["lesions"].update(sha256={}), "no networks"),
         (lambda m: m["lesions"].update(sha256={"../other.onnx": ""}), "in the model's folder"),
         (lambda m: m.update(lesions=m["regions"]), "cannot run"),

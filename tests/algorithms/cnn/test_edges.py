@@ -27,5 +27,5 @@ def test_nothing_is_added_where_the_network_sees_nothing_or_in_the_next_slice():
 
 @pytest.mark.parametrize(("pixel_mm", "expected"), [(0.45, 0.8), (0.9, 0.9), (1.3, 1.0)])
 def test_thick_slices_keep_fine_pixels(pixel_mm, expected):
-    lattice = Lattice.of((400, 20, 400), np.array([pixel_mm, 5, pixel_mm]), fine=True)
+    lattice = Lattice.of((400, 20, 400), np.array([pixel_mm, 5, pixel_mm]), finest_pixel_mm=0.8)
     assert lattice.spacing == pytest.approx((expected, 5, expected))
