@@ -110,7 +110,7 @@ def _paint_fluid(
     if rng.random() < 0.6:
         jets = sigmoid(4 * (fluid.noise(rng, 2.0) + 3.5 * head.flow_zone - rng.uniform(2.2, 4)))
         values += (rng.uniform(0.7, 2.2) - values) * jets * np.minimum(4 * head.flow_zone, 1)
-    if rng.random() < (0.55 if old else 0.9):
+    if rng.random() < (0.7 if old else 0.9):
         # Label maps of old heads have wide sulci: swell the cortex to get young ones.
         reach = rng.uniform(0.4, 2.2) + 0.4 * fluid.noise(rng, 6.0)
         swollen = sigmoid(3 * (reach - fluid.of(head.margin) * np.float32(0.25)))
@@ -169,7 +169,7 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
     width = u(0.4, 1.1) + u(0, 2) * horns
     lining = np.exp(-np.minimum((np.maximum(head.ventricle_mm - 1, 0) / width) ** 2, 20))
     # In an old head a brighter one is a lesion, except under the corpus callosum.
-    lining *= u(0, 0.35) + u(0, 0.7) * zones["midline"] if old else u(0.1, 0.65)
+    lining *= u(0, 0.25) + u(0, 0.7) * zones["midline"] if old else u(0.1, 0.65)
     gain += lining * np.clip(0.45 + 0.3 * white + 0.6 * horns + 0.25 * coarse, 0, 1.3)
     gain += u(0, 0.6) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
     if rng.random() < 0.5:

@@ -23,7 +23,7 @@ class Disease(Enum):
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Disease":
         """Either, at random."""
-        return cls.VASCULAR if rng.random() < 0.5 else cls.FOCAL
+        return cls.VASCULAR if rng.random() < 0.58 else cls.FOCAL
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def draw_lesions(
         profile = _outlined(head, rng, shapes[int(rng.integers(len(shapes)))])
     elif kind != "specks":
         profile, haze = _sheets(head, rng, white)
-    if vascular and kind == "sheets" and rng.random() < 0.4:
+    if vascular and kind == "sheets" and rng.random() < 0.55:
         profile = np.maximum(profile, _thickened_lining(head, rng))
     haze = np.maximum(haze, _haze(head, rng) * white)
     profile *= np.exp(rng.uniform(0.03, 0.16) * deep.noise(rng, 2.0))
@@ -83,7 +83,7 @@ def draw_lesions(
     count = round(log_uniform(rng, 15, 300) if vascular else log_uniform(rng, 4, 80))
     typical_mm = rng.uniform(1.2, 2.3) if vascular else rng.uniform(1.5, 3)
     radii = np.minimum(rng.lognormal(np.log(typical_mm), 0.42, count), 8)
-    profile = np.maximum(profile, _ovoids(head, rng, odds, radii, faintest=0.5))
+    profile = np.maximum(profile, _ovoids(head, rng, odds, radii, faintest=0.3 if vascular else 0.5))
     if rng.random() < 0.3:
         radii = rng.uniform(1.2, 4, rng.integers(1, 9))
         holes = _ovoids(head, rng, profile + 0.03 * ~white + 1e-4, radii, faintest=1)

@@ -26,7 +26,7 @@ class _Rater:
 
 _RATERS = {
     Disease.VASCULAR: _Rater(
-        (0.38, 0.42), 0.24, (0.35, 0.48), (0.15, 0.18), (0.24, 0.26), (0.15, 0.1), (0.2, 0.15)
+        (0.38, 0.42), 0.24, (0.35, 0.48), (0.15, 0.18), (0.24, 0.26), (0.15, 0.07), (0.2, 0.11)
     ),
     Disease.FOCAL: _Rater(
         (0.42, 0.58), 0.42, (0.35, 0.55), (0.17, 0.27), (0.26, 0.38), (0.16, 0.19), (0.22, 0.27)
@@ -47,7 +47,7 @@ def outline(
 
     rater = _RATERS[disease]
     peak = ndimage.maximum_filter(excess, (1, 7, 7))
-    inside = excess > np.clip(here(rater.edge_share) * peak, 0.09, rater.highest_edge)
+    inside = excess > np.clip(here(rater.edge_share) * peak, 0.07, rater.highest_edge)
     level = np.clip(here(rater.bright_share) * contrast, here(rater.least_bright), here(rater.most_bright))
-    focal = (excess - ndimage.uniform_filter(excess, (1, 11, 11)) > here(rater.focal)) & (signal > 1.1)
+    focal = (excess - ndimage.uniform_filter(excess, (1, 11, 11)) > here(rater.focal)) & (signal > 1.08)
     return inside & (peak > here(rater.faintest_peak)) & ((signal > 1 + level) | focal)
