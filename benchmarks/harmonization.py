@@ -26,7 +26,7 @@ from harmonization_cohort import SCANNERS, VOXEL_MM, Person, real_heads, scan
 
 from smallvessel.algorithms.diffusion.skeleton import project
 from smallvessel.algorithms.diffusion.tensor import fit_tensor
-from smallvessel.algorithms.harmonization import matching, rish, scales, sharpness, template
+from smallvessel.algorithms.harmonization import matching, noise, rish, scales, sharpness, template
 from smallvessel.algorithms.harmonization.model import Model, Site
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
 from smallvessel.algorithms.image.ants_bridge import to_ants
@@ -193,16 +193,15 @@ def halves(cache, folder):
     people, work = training_people()[REFERENCE], folder / "work" / "harmonize"
     grid = template.template_grid(load_target(), SETTINGS)
 
-    floor = read_model(folder / "out/harmonization").reference.noise
+    floor = np.array(read_model(folder / "out/harmonization").reference.noise)
 
     def registered(person, blur=0.0):
         features = load_volume(work / f"features_sub-{person.seed}" / "features.nii.gz", series=True)
         match = load_match(work / f"round{SETTINGS.rounds}_sub-{person.seed}" / "match.npz")
         mask = features.data[..., 0] > 0
-        gains = sharpness.filter_gains(features, mask, blur)
-        energy = features.data * gains**2
-        energy[mask, 2] += floor - load_volume(work / f"detail_sub-{person.seed}/noise.nii.gz").data[mask]
-        return features.with_data(energy), mask, match.registration, gains[mask]
+        found = load_volume(work / f"detail_sub-{person.seed}/noise.nii.gz", series=True)
+        counted = noise.replace_noise(sharpness.filtered_features(features, mask, blur), found, floor)
+        return counted, mask, match.registration, sharpness.filter_gains(features, mask, blur)[mask]
 
     def mean(part, blur):
         scans = (registered(person, blur)[:3] for person in part)

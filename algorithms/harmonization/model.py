@@ -32,7 +32,7 @@ class Site:
     checks: dict[str, list[float]] = field(default_factory=dict)  # fa_before, ...: sorted, so naming nobody
     roughness: float | None = None  # of the controls' order 2, without noise, if that could be measured
     blur: float = 0.0  # the weight of the filter that gives it the reference's; below 0 it sharpens
-    noise: float | None = None  # the controls' typical noise energy in order 4, if that could be measured
+    noise: tuple[float, ...] = ()  # the controls' typical noise energy in orders 0 and 4, if it was measured
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from smallvessel.algorithms.harmonization.rish import attenuation
 from smallvessel.algorithms.image.volume import Volume
 
 LARGEST_WEIGHT = 0.12  # at 1/7 a voxel would count no more than each neighbour
+_INTERPOLATION_WEIGHT = 1 / 12  # spreads a voxel as far as linear interpolation does on average
 _LARGEST_GAIN = 2.0
 _FEWEST_VOXELS = 500
 
@@ -82,3 +83,15 @@ def filter_gains(features: Volume, mask: NDArray[np.bool_], weight: float) -> ND
     weights = np.array([max(weight, 0), weight, 0][: features.shape[3]], np.float32)
     change = weights * _laplacian(amplitudes, mask) / np.maximum(amplitudes, 1e-6)
     return np.clip(1 + change, 1 / _LARGEST_GAIN, _LARGEST_GAIN)
+
+
+def filtered_features(features: Volume, mask: NDArray[np.bool_], weight: float) -> Volume:
+    """What a control adds to its site's mean: its features after the filter, order 2 as if interpolated.
+
+    Interpolation, as onto a skeleton, averages the finest detail away. Left in, that detail would pass for
+    anisotropy, above all the noise that sharpening raises.
+    """
+    energy = features.data * filter_gains(features, mask, weight) ** 2
+    amplitude = np.sqrt(energy[..., 1:2])
+    energy[..., 1:2] = (amplitude + _INTERPOLATION_WEIGHT * _laplacian(amplitude, mask)) ** 2
+    return features.with_data(energy)

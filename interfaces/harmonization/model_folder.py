@@ -148,7 +148,8 @@ def _parse_site(content: dict[str, Any]) -> Site:
     site = Site(**values)
     if not re.fullmatch("[A-Za-z0-9]+", site.label) or site.order not in (2, 4) or not min(site.b_values) > 0:
         raise ValueError(f"site {site.label!r}")
-    if not (abs(site.blur) <= LARGEST_WEIGHT and min(site.roughness or 0, site.noise or 0) >= 0):
+    levels = (site.roughness or 0, *site.noise)
+    if not (abs(site.blur) <= LARGEST_WEIGHT and min(levels) >= 0 and len(site.noise) in (0, 2)):
         raise ValueError(f"sharpness or noise of site {site.label!r}")
     return site
 

@@ -103,8 +103,8 @@ class ExtractFeatures(_ScanStep):
 
 
 class _DetailOutputs(TraitedSpec):
-    detail = File(desc="`moments` and `noise`, which may be null")
-    noise = File(desc="the noise energy in order 4, or zeros")
+    detail = File(desc="`moments`, which may be null, and `noise`, which may be empty")
+    noise = File(desc="the noise energy in orders 0 and 4, or zeros")
 
 
 class MeasureDetail(_ScanStep):
@@ -112,7 +112,7 @@ class MeasureDetail(_ScanStep):
 
     input_spec = _ScanInputs
     output_spec = _DetailOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         dwi, gradients, mask = self.load()
@@ -122,7 +122,7 @@ class MeasureDetail(_ScanStep):
         )
         moments = sharpness.detail_moments(dwi, gradients, mask.data, tissue, self.inputs.order)
         energy = noise.noise_energy(dwi, gradients, mask.data, self.inputs.order)
-        typical = float(np.median(energy.data[tissue])) if energy and tissue.any() else None
+        typical = np.median(energy.data[tissue], axis=0).tolist() if energy and tissue.any() else []
         return {
             "detail": write_json(folder / "detail.json", {"moments": moments, "noise": typical}),
             "noise": save_volume(energy or mask.with_data(0.0 * mask.data), folder / "noise.nii.gz"),

@@ -10,6 +10,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from smallvessel.algorithms.errors import InputError, blaming
 from smallvessel.algorithms.harmonization import matching, scales, sharpness, template
 from smallvessel.algorithms.harmonization.model import Model, Site
+from smallvessel.algorithms.harmonization.noise import replace_noise
 from smallvessel.algorithms.harmonization.scales import SiteFeatures
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY
 from smallvessel.interfaces.base import Step, StepInputs
@@ -94,10 +95,11 @@ class _SiteOutputs(TraitedSpec):
 
 
 class AverageSite(Step):
-    """A site's mean features, at the reference's effective resolution and with its noise in order 4."""
+    """A site's mean features, at the reference's effective resolution and with its noise in orders 0 and 4."""
 
     input_spec = _SiteInputs
     output_spec = _SiteOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         names, *columns = zip(*self.inputs.people, strict=True)
@@ -109,20 +111,22 @@ class AverageSite(Step):
         covariates = np.array(columns, float).T[used]
         details = [read_json(self.inputs.details[number]) for number in np.flatnonzero(used)]
         levels = [detail["noise"] for detail in details]
-        noise = None if None in levels else float(np.mean(levels))
+        noise = np.mean(levels, axis=0).tolist() if all(levels) else []
         summary_file = self.optional("reference_summary")
-        goal = read_json(summary_file) if summary_file else self.optional("settings") or {"noise": noise}
-        roughness, blur = sharpness.match_site(
-            (detail["moments"] for detail in details), goal.get("roughness")
-        )
+        goal = read_json(summary_file) if summary_file else self.optional("settings") or {}
+        roughness, blur = sharpness.match_site((each["moments"] for each in details), goal.get("roughness"))
+        goal = goal or {"roughness": roughness, "noise": noise}  # this site is the reference
 
         def load(number: int) -> Any:
             features = load_volume(self.inputs.features[number], series=True)
             mask = features.data[..., 0] > 0
-            energy = features.data * sharpness.filter_gains(features, mask, blur) ** 2
-            if noise is not None and goal["noise"] is not None:
-                energy[mask, 2] += goal["noise"] - load_volume(self.inputs.noises[number]).data[mask]
-            return features.with_data(energy), mask, load_match(self.inputs.matches[number]).registration
+            # Each step is taken only if the reference's means had it, which those of format 1 did not.
+            if goal["roughness"]:
+                features = sharpness.filtered_features(features, mask, blur)
+            if noise and goal["noise"]:
+                found = load_volume(self.inputs.noises[number], series=True)
+                features = replace_noise(features, found, np.array(goal["noise"]))
+            return features, mask, load_match(self.inputs.matches[number]).registration
 
         grid = load_volume(self.inputs.template, series=True).grid
         mean = scales.site_features(
@@ -234,7 +238,7 @@ def _completed(site: Site, summary: str, checks: list[str]) -> Site:
         checks={key: sorted(float(f"{found[key]:.5g}") for found in means) for key in means[0]},
         roughness=learned["roughness"],
         blur=learned["blur"],
-        noise=learned["noise"],
+        noise=tuple(learned["noise"]),
     )
 
 

@@ -353,7 +353,7 @@ def test_a_model_of_format_1_opens_and_takes_a_new_site_without_a_filter(copied)
     for site in content["sites"].values():
         del site["roughness"], site["blur"], site["noise"]
     write_json(folder / "model.json", content | {"format_version": 1})
-    plain = {name: replace(site, roughness=None, blur=0, noise=None) for name, site in before.sites.items()}
+    plain = {name: replace(site, roughness=None, blur=0, noise=()) for name, site in before.sites.items()}
     assert read_model(folder) == replace(before, sites=plain)
     assert harmonize(copied, "--controls", "sub-c1", "--sloppy") == 0
     sites = read_model(folder).sites

@@ -4,7 +4,12 @@ from scipy import ndimage
 
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.diffusion.harmonics import hemisphere
-from smallvessel.algorithms.harmonization.sharpness import detail_moments, filter_gains, match_site
+from smallvessel.algorithms.harmonization.sharpness import (
+    detail_moments,
+    filter_gains,
+    filtered_features,
+    match_site,
+)
 from smallvessel.algorithms.image.volume import Volume
 
 SHAPE = (30, 30, 30)
@@ -44,3 +49,14 @@ def test_gains_filter_the_amplitudes_and_ignore_what_is_outside_the_mask(weight)
         filtered = plain + expected * ndimage.laplace(plain)
         np.testing.assert_allclose((gains[..., order] * plain)[inner], filtered[inner], atol=1e-5)
     assert (filter_gains(Volume(MASK[..., None] * np.ones(2), np.eye(4)), MASK, weight) == 1).all()
+
+
+def test_a_control_counts_with_the_order_2_that_interpolation_would_read():
+    rng = np.random.default_rng(2)
+    amplitudes = 2 + ndimage.gaussian_filter(rng.normal(size=(*SHAPE, 2)), 0.9, axes=(0, 1, 2))
+    found = np.sqrt(filtered_features(Volume(amplitudes**2, np.eye(4)), np.ones(SHAPE, bool), 0).data)
+    read = ndimage.map_coordinates(amplitudes[..., 1], rng.uniform(3, 26, (3, 200_000)), order=1)
+    inner = (slice(3, 27),) * 3
+    assert found[inner][..., 1].std() == pytest.approx(read.std(), rel=0.03)
+    assert amplitudes[inner][..., 1].std() > 1.1 * read.std()
+    np.testing.assert_allclose(found[..., 0], amplitudes[..., 0], rtol=1e-5)
