@@ -38,7 +38,8 @@ def init_training_wf(plan: TrainingPlan, output_dir: Path, name: str = "harmoniz
     else:
         template = graph.update_template(graph.features, "pose", 0)
         for number in range(1, model.template.rounds + 1):
-            matches = graph.register(template, f"round{number}")
+            # The affine mean has no fine detail to register to.
+            matches = graph.register(template, f"round{number}", coarse=number == 1 < model.template.rounds)
             template = graph.update_template(matches, "match", number)
 
     means = {site: graph.average(site, matches, template) for site in plan.controls}
@@ -93,7 +94,7 @@ class _Graph:
 
     def __init__(self, plan: TrainingPlan, name: str) -> None:
         self.plan, self.workflow = plan, Workflow(name)
-        # No node depends on the number of rounds, so asking for more reuses those that are done.
+        # The number of rounds stays out of the nodes' hashes, so asking for more reuses those that are done.
         self.settings = replace(plan.model.template, rounds=TemplateSettings.rounds)
         self.controls = [control for controls in plan.controls.values() for control in controls]
         self.features = {}
@@ -115,11 +116,13 @@ class _Graph:
         self.workflow.connect([(node, merge, [(field, f"in{n}")]) for n, node in enumerate(nodes, 1)])
         return merge, "out"
 
-    def register(self, template: Source, stage: str) -> dict[str, Node]:
-        nodes = {}
+    def register(self, template: Source, stage: str, coarse: bool = False) -> dict[str, Node]:
+        nodes, settings = {}, self.settings
+        if coarse:
+            settings = replace(settings, iterations=(*settings.iterations[:-1], 0))
         for control in self.controls:
             step, own = (
-                RegisterScan(settings=self.settings, seed=self.plan.model.seed),
+                RegisterScan(settings=settings, seed=self.plan.model.seed),
                 self.features[control.name],
             )
             node = nodes[control.name] = Node(step, f"{stage}_{_tag(control)}", mem_gb=0.5)

@@ -95,7 +95,7 @@ class _SiteOutputs(TraitedSpec):
 
 
 class AverageSite(Step):
-    """A site's mean features, at the reference's effective resolution and with its noise in orders 0 and 4."""
+    """A site's mean features, at the reference's effective resolution and with its noise."""
 
     input_spec = _SiteInputs
     output_spec = _SiteOutputs
