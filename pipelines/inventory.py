@@ -49,21 +49,32 @@ def take_inventory(bids_dir: Path, folder: SessionFolder, datatypes: Collection[
 
 def unseen_change(bids_dir: Path, folder: SessionFolder, made: Collection[Provenance]) -> str | None:
     """What is in the dataset that one of these parts' runs did not see, if anything."""
-    now = take_inventory(bids_dir, folder, {name for part in made for name in part.inventory or _DATATYPES})
+    now = take_inventory(bids_dir, folder, {name for part in made for name in _watched(part)})
     used = {name for part in made for name in part.inputs}
     for part in made:
-        for datatype in part.inventory or _DATATYPES:
+        for datatype in _watched(part):
             seen = part.inventory.get(datatype)
             for name, inherits in now[datatype].items():
                 path = bids_dir / name
                 if seen is None:  # an earlier release's record: only the date can tell
-                    if name not in used and path.lstat().st_ctime > part.started:
+                    if name not in used and _came_later(path, part, bids_dir):
                         return f"{path.name} is newer than its results."
                 elif name not in seen:
                     return f"{path.name} was added after it was processed."
                 elif inherits not in (seen[name], _NOT_FETCHED):
                     return f"The sidecar or gradient files of {path.name} have changed."
     return None
+
+
+def _watched(part: Provenance) -> Collection[str]:
+    return part.inventory or datatypes_of({part.pipeline} - {"anatomy"})
+
+
+def _came_later(path: Path, part: Provenance, bids_dir: Path) -> bool:
+    """A scan that is moved in keeps its mtime. Its ctime tells, unless the whole dataset was copied."""
+    inputs = (bids_dir / name for name in part.inputs)
+    copied = any(file.exists() and file.lstat().st_ctime > part.started for file in inputs)
+    return (path.lstat().st_mtime if copied else path.lstat().st_ctime) > part.started
 
 
 def _scans(bids_dir: Path, place: str) -> Iterator[str]:

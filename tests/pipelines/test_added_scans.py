@@ -83,6 +83,10 @@ def test_records_without_an_inventory_are_judged_by_date(toy):
         path.write_text(json.dumps(record))
     assert toy.states() == {"sub-01": "done"}
     toy.image(DWI)
+    for path in toy.bids.rglob("*.nii.gz"):
+        path.chmod(0o444)  # as a copy would, this moves every ctime
+    assert toy.states() == {"sub-01": "done"}
+    toy.image("sub-01_T1w.nii.gz")
     assert toy.states() == {"sub-01": "stale"}
 
 
