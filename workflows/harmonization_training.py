@@ -94,7 +94,7 @@ class _Graph:
 
     def __init__(self, plan: TrainingPlan, name: str) -> None:
         self.plan, self.workflow = plan, Workflow(name)
-        # The number of rounds stays out of the nodes' hashes, so asking for more reuses those that are done.
+        # The number of rounds stays out of the nodes' hashes, so that more rounds can reuse earlier ones.
         self.settings = replace(plan.model.template, rounds=TemplateSettings.rounds)
         self.controls = [control for controls in plan.controls.values() for control in controls]
         self.features = {}

@@ -73,6 +73,13 @@ class Model:
                     + " Its maps come close to one person's, blurred: check that you may share them."
                     * (count < _FEWEST_TO_HIDE)
                 )
+            if name != self.reference_site and not (site.noise and self.reference.noise):
+                found.append(
+                    f"Site {name} is not matched to the reference in noise"
+                    + " or sharpness" * (not (site.roughness and self.reference.roughness))
+                    + ", so some difference in FA and MD will remain. That match needs 19 directions "
+                    "in every control of both sites, and a reference trained in format 2."
+                )
             found += [
                 f"{session} was left out: {why}."
                 for session, why in site.left_out.items()

@@ -98,6 +98,7 @@ def rish_features(dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], or
 
     The scan must come from `map_to_common_b`.
     """
+    mask = np.asarray(mask, bool)
     squares = _fit(dwi.data[mask], gradients, order)[1] ** 2
     features = np.zeros((*mask.shape, order // 2 + 1), np.float32)
     features[mask] = np.add.reduceat(
@@ -115,6 +116,7 @@ def scale_signal(
     `order`. What is not scaled (the b0s, higher orders and the fit's residual) passes as it is, so a scale
     of 1 changes nothing, and a robust tensor fit still sees its outliers.
     """
+    mask = np.asarray(mask, bool)
     signal = dwi.data[mask]
     b0, coefficients, basis = _fit(signal, gradients, order)
     count = harmonics.coefficient_count(2 * scales.shape[1] - 2)

@@ -26,7 +26,7 @@ class Tfce:
         connectivity: int = 3,
     ) -> None:
         count = np.count_nonzero(mask)
-        padded = np.pad(mask, 1)
+        padded = np.pad(np.asarray(mask, bool), 1)
         number = np.full(padded.shape, -1, dtype=np.int32)
         number[padded] = np.arange(count)
         offsets = np.argwhere(ndimage.generate_binary_structure(3, connectivity)) - 1

@@ -172,6 +172,26 @@ def test_a_patient_is_harmonized_and_stays_a_patient(trained, tmp_path):
     }
 
 
+def test_a_sharper_site_is_blurred_and_one_of_few_directions_is_warned_of(copied, tmp_path):
+    folder = copied / "out/harmonization"
+    roughness = read_model(folder).reference.roughness
+    edit(folder / "model.json", repr(roughness), repr(0.8 * roughness))
+    assert harmonize(copied, "--controls", "sub-c1", "--sloppy") == 0
+    site, files = assign(copied)["sub-c1"], scan_files(copied, "c1")
+    assert site.blur > 0.02
+    pose = ExtractFeatures(**files, order=site.order, settings=4.0).compute(tmp_path)["pose"]
+
+    def steps_in_fa(site):
+        step = HarmonizeScan(**files, match=pose, order=site.order, scales=list(site.scales), settings=site)
+        made, mask = step.compute(tmp_path), load_mask(files["mask"]).data
+        fa = fit_tensor(*load_dwi(made["dwi"], made["bval"], made["bvec"]), mask, robust=False).fa.data
+        return np.diff(fa, axis=0)[mask[1:] & mask[:-1]].std()
+
+    assert steps_in_fa(site) < 0.95 * steps_in_fa(replace(site, blur=0.0))
+    (warning,) = (text for text in read_model(folder).warnings() if "19 directions" in text)
+    assert warning.startswith("Site B is not matched to the reference in noise,")
+
+
 def test_a_site_is_added_without_the_others_data_or_any_change_to_their_maps(trained, copied, browser):
     before = assign(copied, *FIRST_SITES)["sub-bp"]
     stamps = {path: file_stamp(path) for path in copied.glob("out/harmonization/*.nii.gz")}

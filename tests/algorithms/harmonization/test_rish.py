@@ -107,3 +107,10 @@ def test_a_scale_of_one_keeps_even_noise_and_empty_voxels():
     np.testing.assert_array_equal(
         scale_signal(mapped, kept, EVERYWHERE, np.ones((8, 3)), 4).data, mapped.data
     )
+
+
+def test_a_mask_of_integers_is_read_as_one_of_booleans():
+    gradients, scales = table((1000, 30)), np.full((8, 3), 1.1)
+    dwi, masks = fibre(gradients), (EVERYWHERE, EVERYWHERE.astype(np.uint8))
+    np.testing.assert_array_equal(*(rish_features(dwi, gradients, mask, 4).data for mask in masks))
+    np.testing.assert_array_equal(*(scale_signal(dwi, gradients, mask, scales, 4).data for mask in masks))
