@@ -18,6 +18,7 @@ class Stage:
     dimensions: int
     channels: tuple[int, ...]
     finest_pixel_mm: float = 1.0  # of the thick slices that it was trained on
+    follows_edges: bool = False  # whether the scan's brightness refines its outlines on thick slices
 
     def __repr__(self) -> str:
         return f"Stage({len(self.networks)} networks, {self.dimensions}D, {self.channels})"
@@ -35,7 +36,7 @@ class Model:
     regions: Stage
     lesions: Stage
     threshold: float
-    version: str = "unsaved"  # a digest of the weights and the threshold
+    version: str = "unsaved"  # a digest of all that steers its results
     history: tuple[dict, ...] = ()  # one record for each training run
 
 

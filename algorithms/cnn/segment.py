@@ -84,7 +84,7 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
             add_slices(part, predict, stage.stride, image, context, across, lattice.spacing[across], flip)
     votes = len(stage.networks) * len(CUBE_SIDES if stage.dimensions == 3 else views)
     probability = np.clip(lattice.give_back(total[0] / votes), 0, 1)
-    if len(lattice.planes) == 1:  # three planes together already follow the edges
+    if stage.follows_edges and len(lattice.planes) == 1:  # three planes together already follow the edges
         probability = follow_edges(probability, relative_to_white_matter(signal, native_labels), scan.spacing)
     probability *= native_labels > 0
     return flair.with_data(from_canonical(probability, flair.affine))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from smallvessel.algorithms.cnn.model import Stage
 from smallvessel.algorithms.cnn.regions import Region
-from smallvessel.algorithms.simulation.patches import FINEST_PIXEL_MM, lesion_cube, lesion_patch, region_patch
+from smallvessel.algorithms.simulation.patches import lesion_cube, lesion_patch, region_patch
 from smallvessel.algorithms.simulation.sources import Sources
 from smallvessel.algorithms.training.batches import (
     Batch,
@@ -87,8 +87,7 @@ class Trainer:
                 members.append(to_onnx(network, recipe, True))
         dice = _sweep(summed / len(members), validation)
         threshold = recipe.threshold or choose_threshold(dice)
-        pixel_mm = FINEST_PIXEL_MM if recipe.dimensions == 2 else 1.0
-        stage = Stage(tuple(members), recipe.dimensions, recipe.channels, pixel_mm)
+        stage = Stage(tuple(members), recipe.dimensions, recipe.channels)
         return stage, threshold, float(np.interp(threshold, THRESHOLDS, dice))
 
     def _network(self, recipe: Recipe, stage_two: bool, start: Stage | None, member: int) -> nn.Module:
