@@ -42,7 +42,6 @@ def save_model(model: Model, folder: str | Path) -> Path:
             "dimensions": stage.dimensions,
             "channels": stage.channels,
             "finest_pixel_mm": stage.finest_pixel_mm,
-            "follows_edges": stage.follows_edges,
             "sha256": files,
         }
     manifest = {"format_version": FORMAT_VERSION, "version": _version(model), "threshold": model.threshold}
@@ -107,14 +106,13 @@ def _load_stage(entry: dict[str, Any], folder: Path) -> Stage:
         raise ValueError("a stage has no networks, or an unknown architecture")
     if not 0.25 <= (pixel_mm := float(entry.get("finest_pixel_mm", 1))) <= 1:
         raise ValueError("a stage's finest pixel is not between 0.25 and 1 mm")
-    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm, bool(entry.get("follows_edges")))
+    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm)
 
 
 def _version(model: Model) -> str:
     digest = hashlib.sha256(repr(model.threshold).encode())
     for network in model.regions.networks + model.lesions.networks:
         digest.update(network)
-    # The defaults add nothing, so a model that names neither keeps its version.
-    if (sampling := (model.lesions.finest_pixel_mm, model.lesions.follows_edges)) != (1, False):
-        digest.update(repr(sampling).encode())
+    if model.lesions.finest_pixel_mm != 1:  # a model that names no pixel size keeps its version
+        digest.update(repr(model.lesions.finest_pixel_mm).encode())
     return digest.hexdigest()[:12]

@@ -18,7 +18,6 @@ class Stage:
     dimensions: int
     channels: tuple[int, ...]
     finest_pixel_mm: float = 1.0  # of the thick slices that it was trained on
-    follows_edges: bool = False  # whether the scan's brightness refines its outlines on thick slices
 
     def __repr__(self) -> str:
         return f"Stage({len(self.networks)} networks, {self.dimensions}D, {self.channels})"

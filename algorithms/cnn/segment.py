@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smallvessel.algorithms.cnn.edges import follow_edges
 from smallvessel.algorithms.cnn.inputs import context_channels, intensity_channel
 from smallvessel.algorithms.cnn.intensity import clean_signal, guess_tissue_level, relative_to_white_matter
 from smallvessel.algorithms.cnn.model import Model, Predictor, open_network
@@ -67,8 +66,7 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
     lattice = Lattice.of(scan.shape, scan.spacing, stage.dimensions == 3, stage.finest_pixel_mm)
     labels = lattice.take_labels(native_labels)
     box = bounding_box(labels > 0, _MARGIN_MM / 2 / np.array(lattice.spacing))
-    signal = clean_signal(scan)
-    relative = relative_to_white_matter(lattice.take(signal)[box], labels[box])
+    relative = relative_to_white_matter(lattice.take(clean_signal(scan))[box], labels[box])
     image, context = intensity_channel(relative * (labels[box] > 0)), context_channels(labels[box])
 
     total = np.zeros((1, *lattice.shape), np.float32)
@@ -84,8 +82,6 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
             add_slices(part, predict, stage.stride, image, context, across, lattice.spacing[across], flip)
     votes = len(stage.networks) * len(CUBE_SIDES if stage.dimensions == 3 else views)
     probability = np.clip(lattice.give_back(total[0] / votes), 0, 1)
-    if stage.follows_edges and len(lattice.planes) == 1:  # three planes together already follow the edges
-        probability = follow_edges(probability, relative_to_white_matter(signal, native_labels), scan.spacing)
     probability *= native_labels > 0
     return flair.with_data(from_canonical(probability, flair.affine))
 

@@ -9,6 +9,8 @@ from scipy import ndimage
 from smallvessel.algorithms.simulation.lesions import Disease
 
 ByThickness = tuple[float, float]  # on slices of 1 mm, and of 5 mm or more
+_EYE_PIXELS = 0.6  # SD over which a rater averages the noise
+_FAINTEST_EDGE = 0.07
 
 
 @dataclass(frozen=True)
@@ -35,19 +37,25 @@ _RATERS = {
 
 
 def outline(
-    excess: NDArray, signal: NDArray, contrast: float, disease: Disease, thickness_mm: float
+    excess: NDArray, signal: NDArray, scanned: NDArray, contrast: float, disease: Disease, thickness_mm: float
 ) -> NDArray[np.bool_]:
     """Lesion that is near its local peak, and is either bright or stands out from its surroundings.
 
     `excess` is the part of the slices' `signal` that is due to lesions, whose cores have this `contrast`.
+    A rater has only the `scanned` image, so the outline follows its blur and grain.
     """
 
     def here(pair: ByThickness) -> float:
         return float(np.interp(thickness_mm, (1, 5), pair))
 
     rater = _RATERS[disease]
-    peak = ndimage.maximum_filter(excess, (1, 7, 7))
-    inside = excess > np.clip(here(rater.edge_share) * peak, 0.07, rater.highest_edge)
+    seen = signal + ndimage.gaussian_filter(scanned - signal, (0, _EYE_PIXELS, _EYE_PIXELS))
+    # Noise moves a lesion's edge, but makes no lesion.
+    real = ndimage.maximum_filter(excess, (1, 3, 3)) > _FAINTEST_EDGE
+    real &= ndimage.maximum_filter(excess, (1, 7, 7)) > here(rater.faintest_peak)
+    apparent = np.clip(excess + seen - signal, 0, np.maximum(seen - 1, 0))
+    peak = ndimage.maximum_filter(apparent * real, (1, 7, 7))
+    inside = apparent > np.clip(here(rater.edge_share) * peak, _FAINTEST_EDGE, rater.highest_edge)
     level = np.clip(here(rater.bright_share) * contrast, here(rater.least_bright), here(rater.most_bright))
-    focal = (excess - ndimage.uniform_filter(excess, (1, 11, 11)) > here(rater.focal)) & (signal > 1.08)
-    return inside & (peak > here(rater.faintest_peak)) & ((signal > 1 + level) | focal)
+    focal = apparent - ndimage.uniform_filter(apparent, (1, 11, 11)) > here(rater.focal)
+    return real & inside & (peak > here(rater.faintest_peak)) & ((seen > 1 + level) | focal)

@@ -10,9 +10,10 @@ from scipy.spatial.transform import Rotation
 from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM, context_channels, intensity_channel
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.simulation.fields import flat_texture
+from smallvessel.algorithms.simulation.outlining import outline
 from smallvessel.algorithms.simulation.phantom import Phantom
-from smallvessel.algorithms.simulation.scanner import degrade
-from smallvessel.algorithms.simulation.slicing import Stack, cut_slices
+from smallvessel.algorithms.simulation.scanner import bias_field, degrade
+from smallvessel.algorithms.simulation.slicing import Slices, Stack, cut_slices
 
 FINEST_PIXEL_MM = 0.65  # of thick slices
 # The anatomical axis across the slices, along rows and along columns.
@@ -34,29 +35,27 @@ def region_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch
     if rng.random() < 0.22:  # neck, face and air must be known too
         centre = rng.uniform(0.05, 0.95, 3) * phantom.signal.shape
     stack = _stack(phantom, rng, centre, (3, size, size), turned=0.04)
-    slices = cut_slices(phantom, stack, slice(1, 2))
-    image = degrade(slices.signal, rng, rng.uniform(0.02, 0.17), _noise(phantom))
+    slices, image, lesion, weight = _scan(phantom, stack, slice(1, 2), rng, rng.uniform(0.02, 0.17))
     image *= np.float32(np.exp(rng.normal(-0.05, 0.12)))
-    target = _target(slices.regions[0], slices.lesion[0])
+    target = _target(slices.regions[0], lesion[0])
     if rng.random() < 0.3:
         image *= slices.kept
         target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
     _end_of_stack(image, rng)
-    return Patch(intensity_channel(image), target, 1 - slices.unsure[0].astype(np.float32))
+    return Patch(intensity_channel(image), target, weight[0])
 
 
 def lesion_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
     """Three masked slices and the middle one's flawed regional map, for stage two."""
     stack = _stack(phantom, rng, _aim(phantom, rng, on_lesion=0.55), (3, size, size), turned=0.2)
-    slices = cut_slices(phantom, stack, slice(1, 2))
-    image = degrade(slices.signal, rng, rng.uniform(0.005, 0.05), _noise(phantom))
+    slices, image, lesion, weight = _scan(phantom, stack, slice(1, 2), rng, rng.uniform(0.005, 0.05))
     image *= slices.kept * np.float32(np.exp(rng.normal(0, 0.03)))
     _end_of_stack(image, rng)
     context = _flawed_context(slices.regions[0], rng) * slices.kept[1]
-    target = _target(slices.regions[0], slices.lesion[0])
+    target = _target(slices.regions[0], lesion[0])
     target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
     inputs = np.concatenate([intensity_channel(image), context])
-    return Patch(inputs, target, 1 - slices.unsure[0].astype(np.float32))
+    return Patch(inputs, target, weight[0])
 
 
 def lesion_cube(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
@@ -64,20 +63,34 @@ def lesion_cube(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
     stack = _stack(phantom, rng, _aim(phantom, rng, on_lesion=0.75), (size,) * 3, turned=0)
     # Thick slices come to a 3D network interpolated, which a wide profile at 1 mm steps mimics.
     stack = Stack(stack.centre, stack.axes, stack.shape, 1.0, stack.thickness_mm, stack.warped)
-    slices = cut_slices(phantom, stack)
-    image = degrade(slices.signal, rng, 0.02, _noise(phantom)) * slices.kept
+    slices, image, lesion, weight = _scan(phantom, stack, slice(None), rng, 0.02)
+    image *= slices.kept
     if rng.random() < 0.5:
         image **= np.float32(rng.uniform(0.4, 1.2))
     context = np.stack([_flawed_context(plane, rng) for plane in slices.regions], axis=1)
-    layers = np.concatenate([[intensity_channel(image)], context, [slices.lesion, ~slices.unsure]])
+    layers = np.concatenate([[intensity_channel(image)], context, [lesion, weight]])
     for plane in ((1, 2), (1, 3), (2, 3)):
         if rng.random() < 0.5:
             layers = np.rot90(layers, int(rng.integers(1, 4)), plane)
     return Patch(layers[:-2].copy(), np.stack([1 - layers[-2], layers[-2]], -1), layers[-1].copy())
 
 
-def _noise(phantom: Phantom) -> float:
-    return 0.075 if phantom.slice_mm is None else 0.04
+def _scan(
+    phantom: Phantom, stack: Stack, labelled: slice, rng: np.random.Generator, bias: float
+) -> tuple[Slices, NDArray[np.float32], NDArray[np.bool_], NDArray[np.float32]]:
+    """Slices, their scanned image, and for the `labelled` ones a rater's mask and each pixel's weight."""
+    slices = cut_slices(phantom, stack, labelled)
+    image = degrade(slices.signal, rng, 0.075 if phantom.slice_mm is None else 0.04)
+    lesion = slices.drawn | outline(
+        slices.excess,
+        slices.signal[labelled],
+        image[labelled],
+        phantom.contrast,
+        phantom.disease,
+        stack.thickness_mm,
+    )
+    image *= bias_field(image.shape, rng, bias)
+    return slices, image, lesion, (lesion | ~slices.unsure).astype(np.float32)
 
 
 def _aim(phantom: Phantom, rng: np.random.Generator, on_lesion: float) -> NDArray[np.float64]:

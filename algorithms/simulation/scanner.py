@@ -7,14 +7,12 @@ from scipy import ndimage
 from smallvessel.algorithms.simulation.fields import log_uniform
 
 
-def degrade(
-    signal: NDArray[np.float32], rng: np.random.Generator, bias: float, noise: float = 0.07
-) -> NDArray[np.float32]:
+def degrade(signal: NDArray[np.float32], rng: np.random.Generator, noise: float) -> NDArray[np.float32]:
     """Degrade a stack of slices with 1 mm pixels, in multiples of normal white matter.
 
-    `bias` is the spread of the log bias field over 60 mm, and `noise` the most that is added.
+    `noise` is the most that is added. Bias is left to `bias_field`, since a rater looks past it.
     """
-    image = _point_spread(signal, rng) * _bias_field(signal.shape, rng, bias)
+    image = _point_spread(signal, rng).copy()
     if rng.random() < 0.2:
         image += _ghosts(image, rng)
     if rng.random() < 0.08:
@@ -43,7 +41,8 @@ def _point_spread(signal: NDArray[np.float32], rng: np.random.Generator) -> NDAr
     return ndimage.gaussian_filter(signal, (0, *widths), truncate=2.5)
 
 
-def _bias_field(shape: tuple[int, ...], rng: np.random.Generator, spread: float) -> NDArray:
+def bias_field(shape: tuple[int, ...], rng: np.random.Generator, spread: float) -> NDArray:
+    """A smooth gain, whose log has this spread over 60 mm."""
     s, r, c = np.ix_(*((np.arange(n, dtype=np.float32) - n // 2) / 60 for n in shape))
     field = np.zeros(shape, np.float32)
     for _ in range(3):

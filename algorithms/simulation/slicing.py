@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.kernels import kernel
 from smallvessel.algorithms.simulation.head import FLOW_STEP
-from smallvessel.algorithms.simulation.outlining import outline
 from smallvessel.algorithms.simulation.phantom import (
     DRAWN,
     KEPT,
@@ -41,12 +40,13 @@ class Slices:
     signal: NDArray[np.float32]
     kept: NDArray[np.bool_]
     regions: NDArray[np.float32]  # share of each Region, along the last axis
-    lesion: NDArray[np.bool_]
+    excess: NDArray[np.float32]  # the part of the signal that is due to painted lesions
+    drawn: NDArray[np.bool_]  # in a real scan's own mask
     unsure: NDArray[np.bool_]
 
 
 def cut_slices(phantom: Phantom, stack: Stack, labelled: slice = slice(None)) -> Slices:
-    """Average the phantom over each slice's profile, and outline the lesions as a rater would."""
+    """Average the phantom over each slice's profile."""
     samples = max(1, round(stack.thickness_mm / 1.3))
     across = (np.arange(samples) + 0.5) / samples - 0.5
     weights = np.exp(-8 * across**4 - across**2)
@@ -64,10 +64,7 @@ def cut_slices(phantom: Phantom, stack: Stack, labelled: slice = slice(None)) ->
         stack.shape,
         (first, stop),
     )
-    lesion = outline(excess, signal[labelled], phantom.contrast, phantom.disease, stack.thickness_mm)
-    lesion |= drawn >= 0.5
-    unsure = (flags[labelled] & UNSURE > 0) & ~lesion
-    return Slices(signal, flags & KEPT > 0, regions, lesion, unsure)
+    return Slices(signal, flags & KEPT > 0, regions, excess, drawn >= 0.5, flags[labelled] & UNSURE > 0)
 
 
 @numba.njit(inline="always", fastmath=True)

@@ -117,9 +117,9 @@ def run(args: argparse.Namespace) -> int:
             lesions, threshold, record["lesion_dice"] = trainer.lesions(
                 for_lesions, settings.lesions, seed_stage
             )
-            # Labelled scans are read at 1 mm, and their raters' edges are learned as they were drawn.
+            # Labelled scans are read at 1 mm.
             if lesions.dimensions == 2 and not files.labelled:
-                lesions = replace(lesions, finest_pixel_mm=FINEST_PIXEL_MM, follows_edges=True)
+                lesions = replace(lesions, finest_pixel_mm=FINEST_PIXEL_MM)
         else:
             lesions, threshold = base().lesions, base().threshold
     borrowed = start or not (settings.regions.steps and settings.lesions.steps)

@@ -34,11 +34,10 @@ def test_a_saved_model_reads_back_and_its_version_follows_its_content(tmp_path):
     assert load_model(save_model(replace(model, threshold=0.123), tmp_path / "b")).version != model.version
 
 
-def test_a_model_without_the_optional_keys_runs_at_1_mm_and_draws_its_own_edges(folder):
-    edit(folder, lambda m: [m["lesions"].pop(key) for key in ("finest_pixel_mm", "follows_edges")])
+def test_a_model_without_a_pixel_size_runs_at_1_mm(folder):
+    edit(folder, lambda m: m["lesions"].pop("finest_pixel_mm"))
     plain, shipped = check_model(folder), load_model()
     assert plain.lesions.finest_pixel_mm == 1 > shipped.lesions.finest_pixel_mm
-    assert (plain.lesions.follows_edges, shipped.lesions.follows_edges) == (False, True)
     assert plain.version != shipped.version
 
 

@@ -1,8 +1,13 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from smallvessel.algorithms.simulation.lesions import Disease
 from smallvessel.algorithms.simulation.outlining import outline
+
+
+def on_clean_scan(excess, signal, *how):
+    return outline(excess, signal, signal, *how)
 
 
 def disc(radius, level):
@@ -13,11 +18,21 @@ def disc(radius, level):
 @pytest.mark.parametrize("thickness_mm", [1, 7])
 def test_a_bright_lesion_is_outlined_whole_and_bright_normal_tissue_is_not(disease, thickness_mm):
     lesion = disc(12, 0.6)
-    assert np.array_equal(outline(lesion, 1 + lesion, 0.6, disease, thickness_mm), lesion > 0)
-    assert not outline(0 * lesion, 1 + lesion, 0.6, disease, thickness_mm).any()
+    assert np.array_equal(on_clean_scan(lesion, 1 + lesion, 0.6, disease, thickness_mm), lesion > 0)
+    assert not on_clean_scan(0 * lesion, 1 + lesion, 0.6, disease, thickness_mm).any()
 
 
 def test_a_faint_sheet_counts_only_in_vascular_disease():
     sheet = disc(20, 0.26)
-    assert np.array_equal(outline(sheet, 1 + sheet, 0.5, Disease.VASCULAR, 6), sheet > 0)
-    assert not outline(sheet, 1 + sheet, 0.5, Disease.FOCAL, 6).any()
+    assert np.array_equal(on_clean_scan(sheet, 1 + sheet, 0.5, Disease.VASCULAR, 6), sheet > 0)
+    assert not on_clean_scan(sheet, 1 + sheet, 0.5, Disease.FOCAL, 6).any()
+
+
+def test_noise_moves_a_soft_edge_and_makes_no_lesion_elsewhere():
+    lesion = ndimage.gaussian_filter(disc(12, 0.6), (0, 3, 3))
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.25, lesion.shape), (0, 1, 1))
+    clean = on_clean_scan(lesion, 1 + lesion, 0.6, Disease.VASCULAR, 6)
+    noisy = outline(lesion, 1 + lesion, 1 + lesion + noise, 0.6, Disease.VASCULAR, 6)
+    assert noise[noisy & ~clean].mean() > 0.03
+    assert noise[clean & ~noisy].mean() < -0.03
+    assert not noisy[lesion < 0.01].any()

@@ -9,6 +9,7 @@ from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.simulation.fields import distance_to
 from smallvessel.algorithms.simulation.head import head_from_labels
 from smallvessel.algorithms.simulation.lesions import LesionShape
+from smallvessel.algorithms.simulation.outlining import outline
 from smallvessel.algorithms.simulation.patches import lesion_cube, lesion_patch, region_patch
 from smallvessel.algorithms.simulation.phantom import (
     DRAWN,
@@ -73,9 +74,10 @@ def test_a_thick_slice_dilutes_a_thin_lesion_until_it_is_not_drawn(phantoms):
         cut_slices(phantom, Stack(np.array([40.0, 48, 40]), np.eye(3), (1, 16, 16), mm, mm, warped=False))
         for mm in (1.0, 8.0)
     )
-    assert (thin.signal.max(), thin.lesion.sum()) == (pytest.approx(1.5), 49)
+    assert thin.signal.max() == pytest.approx(1.5)
     assert thick.signal.max() == pytest.approx(1 + 0.5 / 8, abs=0.02)
-    assert not thick.lesion.any()
+    for slices, mm, area in ((thin, 1, 49), (thick, 8, 0)):
+        assert outline(slices.excess, slices.signal, slices.signal, 0.5, phantom.disease, mm).sum() == area
 
 
 @pytest.mark.parametrize(

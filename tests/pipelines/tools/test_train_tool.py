@@ -44,7 +44,6 @@ def test_simulation_then_fine_tuning_on_a_labelled_dataset(maps, dataset, tmp_pa
     first, tuned = check_model(tmp_path / "first"), check_model(tmp_path / "tuned")
     assert tuned.regions == first.regions == check_model().regions
     assert tuned.lesions != first.lesions
-    assert (first.lesions.follows_edges, tuned.lesions.follows_edges) == (True, False)
     assert first.lesions.finest_pixel_mm < tuned.lesions.finest_pixel_mm == 1
     assert tuned.history[-1]["from_model"] == first.version
     assert str(tmp_path) not in (tmp_path / "tuned/model.json").read_text()
