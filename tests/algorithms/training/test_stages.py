@@ -54,12 +54,13 @@ def test_the_threshold_leaves_one_half_only_for_a_clear_gain():
 
 
 def test_a_tiny_network_learns(sources, tmp_path):
-    dice = []
-    for steps in (3, 160):
-        (scratch := tmp_path / str(steps)).mkdir()
-        recipe = replace(TINY, steps=steps, betas=(0.5,), validation_scans=4)
-        dice.append(stages.Trainer(scratch).lesions(sources, recipe)[2])
-    assert dice[1] > max(0.5, dice[0] + 0.15)
+    def dice(learning_rate):
+        (scratch := tmp_path / str(learning_rate)).mkdir()
+        recipe = replace(TINY, steps=160, learning_rate=learning_rate, betas=(0.5,), validation_scans=4)
+        return stages.Trainer(scratch).lesions(sources, recipe)[2]
+
+    # A short run is no control: three steps already learn that what is bright is lesion.
+    assert dice(TINY.learning_rate) > max(0.6, dice(0.0) + 0.3)
 
 
 def test_a_killed_run_resumes_to_the_same_weights(sources, tmp_path):
