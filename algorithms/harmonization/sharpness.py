@@ -25,7 +25,8 @@ def _laplacian(values: NDArray, mask: NDArray[np.bool_]) -> NDArray:
     """Of each map along the fourth axis. Neighbours outside the mask do not count."""
     result = np.zeros_like(values)
     for axis in range(3):
-        source, inside, target = (np.moveaxis(array, axis, 0) for array in (values, mask, result))
+        source, target = np.moveaxis(values, axis, 0), np.moveaxis(result, axis, 0)
+        inside = np.moveaxis(mask, axis, 0)
         steps = np.diff(source, axis=0) * (inside[1:] & inside[:-1])[..., None]
         target[:-1] += steps
         target[1:] -= steps
