@@ -81,7 +81,7 @@ def draw_lesions(
     else:
         odds[np.isin(deep.of(head.tissue), (Tissue.BRAINSTEM, Tissue.CEREBELLAR_WHITE))] = rng.uniform(0.3, 2)
     count = round(log_uniform(rng, 15, 300) if vascular else log_uniform(rng, 4, 80))
-    typical_mm = rng.uniform(1.2, 2.3) if vascular else rng.uniform(1.5, 3)
+    typical_mm = rng.uniform(0.9, 2.2) if vascular else rng.uniform(1.5, 3)
     radii = np.minimum(rng.lognormal(np.log(typical_mm), 0.42, count), 8)
     profile = np.maximum(profile, _ovoids(head, rng, odds, radii, faintest=0.3 if vascular else 0.5))
     if rng.random() < 0.3:
@@ -153,12 +153,14 @@ def _ovoids(head: Head, rng: np.random.Generator, odds: NDArray, radii: NDArray,
     places = head.deep.index[::5][np.searchsorted(cumulative, rng.random(len(radii)) * cumulative[-1])]
     for place, radius in zip(places, radii, strict=True):
         centre = np.unravel_index(place, canvas.shape)
-        reach = int(2.2 * radius + 2)
+        reach = int(2.2 * max(radius, 2) + 2)
         box = tuple(
             slice(max(c - reach, 0), min(c + reach + 1, n)) for c, n in zip(centre, canvas.shape, strict=True)
         )
         offsets = np.mgrid[box].T - (np.array(centre) + rng.uniform(-0.5, 0.5, 3))
         axes = Rotation.from_quat(rng.normal(size=4)).as_matrix() / rng.lognormal(0, 0.25, 3)
+        if radius < 1.5:  # the smallest run along a vessel, and so show in a thick slice
+            axes[:, 0] /= rng.uniform(1, 3)
         distance = np.linalg.norm(offsets @ axes, axis=-1).T
         bumps = texture(rng, 2.0)[tuple(slice(n) for n in distance.shape)]
         distance *= np.exp(rng.uniform(0.05, 0.25) * bumps)

@@ -9,13 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM, context_channels, intensity_channel
 from smallvessel.algorithms.cnn.regions import Region
-from smallvessel.algorithms.simulation.fields import flat_texture
+from smallvessel.algorithms.simulation.fields import flat_texture, log_uniform
 from smallvessel.algorithms.simulation.outlining import outline
 from smallvessel.algorithms.simulation.phantom import Phantom
 from smallvessel.algorithms.simulation.scanner import bias_field, degrade
 from smallvessel.algorithms.simulation.slicing import Slices, Stack, cut_slices
 
-FINEST_PIXEL_MM = 0.65  # of thick slices
+FINEST_PIXEL_MM = 0.43  # of thick slices: a matrix of 512 over 220 mm
 # The anatomical axis across the slices, along rows and along columns.
 _AXIAL, _CORONAL, _SAGITTAL = (2, 0, 1), (1, 0, 2), (0, 1, 2)
 
@@ -80,7 +80,7 @@ def _scan(
 ) -> tuple[Slices, NDArray[np.float32], NDArray[np.bool_], NDArray[np.float32]]:
     """Slices, their scanned image, and for the `labelled` ones a rater's mask and each pixel's weight."""
     slices = cut_slices(phantom, stack, labelled)
-    image = degrade(slices.signal, rng, 0.075 if phantom.slice_mm is None else 0.04)
+    image = degrade(slices.signal, rng, 0.075 if phantom.slice_mm is None else 0.04, stack.pixel_mm)
     lesion = slices.drawn | outline(
         slices.excess,
         slices.signal[labelled],
@@ -111,8 +111,8 @@ def _stack(
         axes, step, thickness = _real_protocol(phantom.slice_mm, phantom.across, rng)
     else:
         axes, step, thickness = _simulated_protocol(rng)
-    if step > NEIGHBOUR_MM and shape[0] == 3 and rng.random() < 0.75:
-        axes = axes * (1, *[rng.uniform(FINEST_PIXEL_MM, 1)] * 2)
+    if step > NEIGHBOUR_MM and shape[0] == 3 and rng.random() < 0.8:
+        axes = axes * (1, *[log_uniform(rng, FINEST_PIXEL_MM, 1)] * 2)
     axes = phantom.axes @ axes * (rng.choice((-1, 1)), 1, 1)
     if rng.random() < turned:
         axes = axes[:, (0, *rng.permutation((1, 2)))] * (1, *rng.choice((-1, 1), 2))

@@ -6,21 +6,26 @@ from scipy import ndimage
 
 from smallvessel.algorithms.simulation.fields import log_uniform
 
+_ZERO_FILLED_MM = 0.7  # finer pixels than this were interpolated by the scanner
 
-def degrade(signal: NDArray[np.float32], rng: np.random.Generator, noise: float) -> NDArray[np.float32]:
-    """Degrade a stack of slices with 1 mm pixels, in multiples of normal white matter.
+
+def degrade(
+    signal: NDArray[np.float32], rng: np.random.Generator, noise: float, pixel_mm: float = 1.0
+) -> NDArray[np.float32]:
+    """Degrade a stack of slices, in multiples of normal white matter.
 
     `noise` is the most that is added. Bias is left to `bias_field`, since a rater looks past it.
     """
-    image = _point_spread(signal, rng).copy()
+    image = _point_spread(signal, rng, pixel_mm).copy()
     if rng.random() < 0.2:
         image += _ghosts(image, rng)
     if rng.random() < 0.08:
         image += _stripes(image.shape, rng)
     sigma = log_uniform(rng, noise / 9, noise)
     grain = rng.standard_normal(image.shape, np.float32)
-    if rng.random() < 0.5:
-        width = rng.uniform(0.4, 0.9)
+    # Interpolation spreads the noise over several pixels.
+    if rng.random() < 0.5 / pixel_mm:
+        width = rng.uniform(0.4, 0.9) / pixel_mm**0.5
         grain = ndimage.gaussian_filter(grain, (0, width, width), truncate=2.5)
         grain /= grain.std() * 1.2
     # The second term stands in for the imaginary channel, which gives Rician noise its floor.
@@ -28,11 +33,14 @@ def degrade(signal: NDArray[np.float32], rng: np.random.Generator, noise: float)
     return image ** np.float32(np.exp(rng.normal(0, 0.12)))
 
 
-def _point_spread(signal: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
-    draw = rng.random()
+def _point_spread(signal: NDArray[np.float32], rng: np.random.Generator, pixel_mm: float) -> NDArray:
+    if pixel_mm < _ZERO_FILLED_MM:  # the scanner's band limit, which also hides the phantom's voxels
+        width = rng.uniform(0.3, 0.5) / pixel_mm
+        signal = ndimage.gaussian_filter(signal, (0, width, width), truncate=2.5)
+    draw, width = rng.random() * min(pixel_mm, 1), 0.9 / min(pixel_mm, 1)
     if draw < 0.42:  # fine pixels, or truncated k-space: crisp edges that overshoot
-        smooth = ndimage.gaussian_filter(signal, (0, 0.9, 0.9), truncate=2.5)
-        return np.maximum(signal + rng.uniform(0.1, 1.1) * (signal - smooth), 0)
+        smooth = ndimage.gaussian_filter(signal, (0, width, width), truncate=2.5)
+        return np.maximum(signal + rng.uniform(0.1, 1.1) / pixel_mm**0.5 * (signal - smooth), 0)
     if draw < 0.62:
         return signal
     widths = rng.uniform(0.3, 1.15) * rng.uniform(0.8, 1.2, 2)

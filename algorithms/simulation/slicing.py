@@ -23,14 +23,19 @@ _REGIONS = len(Region)
 
 @dataclass(frozen=True)
 class Stack:
-    """Parallel slices with 1 mm pixels."""
+    """Parallel slices."""
 
     centre: NDArray[np.float64]  # in the phantom's voxels
-    axes: NDArray[np.float64]  # columns: a mm across slices, along rows, along columns
+    axes: NDArray[np.float64]  # columns: a mm across slices; a pixel along rows, and along columns
     shape: tuple[int, int, int]  # slices, rows, columns
     step_mm: float
     thickness_mm: float
     warped: bool = True
+
+    @property
+    def pixel_mm(self) -> float:
+        """A pixel's mean side, in the phantom's millimetres."""
+        return float(np.linalg.norm(self.axes[:, 1:], axis=0).mean())
 
 
 @dataclass(frozen=True)
