@@ -10,6 +10,7 @@ from smallvessel.algorithms.simulation.appearance import paint_normal_head
 from smallvessel.algorithms.simulation.fields import PERIOD, texture
 from smallvessel.algorithms.simulation.head import Head
 from smallvessel.algorithms.simulation.lesions import Disease, LesionShape, draw_lesions
+from smallvessel.algorithms.simulation.tissues import Tissue
 
 WHITE_LEVEL = 80  # signals are bytes, which keeps a phantom in the processor's cache
 # A label is a Region in its low bits, and these flags.
@@ -71,16 +72,24 @@ def add_lesions(
     fluid: float,
     shapes: Sequence[LesionShape],
 ) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
-    """Paint lesions into `signal`. Returns their excess brightness, and some of their voxels."""
+    """Paint lesions into `signal`, and scale it so that the white matter between them has a median of 1.
+
+    Returns their excess brightness, and some of their voxels.
+    """
     lesions = draw_lesions(head, rng, contrast, disease, shapes)
     normal = head.deep.of(signal) + lesions.haze
     # A lesion replaces what was there: over a bright rim the two do not add up.
     replaced = np.minimum(lesions.excess, np.maximum(normal - 1.05, 0)) * 0.8
     values = normal + lesions.excess - replaced
     signal.ravel()[head.deep.index] = values + (fluid - values) * lesions.cavity
+    # Tracts and haze lift the median, by which a scan is scaled before the networks see it.
+    plain = lesions.excess > 0.4 * contrast
+    spared = values[(head.deep.of(head.tissue) == Tissue.WHITE) & ~plain]
+    level = np.median(spared[::7]) if spared.size else 1
+    signal /= level
     excess = np.zeros(signal.shape, np.uint8)
-    excess.ravel()[head.deep.index] = to_bytes(lesions.excess)
-    return excess, head.deep.index[lesions.excess > 0.4 * contrast].astype(np.intp)
+    excess.ravel()[head.deep.index] = to_bytes(lesions.excess / level)
+    return excess, head.deep.index[plain].astype(np.intp)
 
 
 def random_flow(head: Head, rng: np.random.Generator, disease: Disease) -> NDArray[np.float32]:
