@@ -45,9 +45,10 @@ def region_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch
     return Patch(intensity_channel(image), target, weight[0])
 
 
-def lesion_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
+def lesion_patch(phantom: Phantom, rng: np.random.Generator, size: int, finest_pixel_mm: float = 1) -> Patch:
     """Three masked slices and the middle one's flawed regional map, for stage two."""
-    stack = _stack(phantom, rng, _aim(phantom, rng, on_lesion=0.55), (3, size, size), turned=0.2)
+    centre = _aim(phantom, rng, on_lesion=0.55)
+    stack = _stack(phantom, rng, centre, (3, size, size), turned=0.2, finest_pixel_mm=finest_pixel_mm)
     slices, image, lesion, weight = _scan(phantom, stack, slice(1, 2), rng, rng.uniform(0.005, 0.05))
     image *= slices.kept * np.float32(np.exp(rng.normal(0, 0.03)))
     _end_of_stack(image, rng)
@@ -105,14 +106,15 @@ def _stack(
     point: NDArray[np.float64],
     shape: tuple[int, int, int],
     turned: float,
+    finest_pixel_mm: float = 1,
 ) -> Stack:
     """Slices through `point`, as a 2D or 3D protocol would lie them."""
     if phantom.slice_mm and phantom.across is not None:
         axes, step, thickness = _real_protocol(phantom.slice_mm, phantom.across, rng)
     else:
         axes, step, thickness = _simulated_protocol(rng)
-    if step > NEIGHBOUR_MM and shape[0] == 3 and rng.random() < 0.8:
-        axes = axes * (1, *[log_uniform(rng, FINEST_PIXEL_MM, 1)] * 2)
+    if step > NEIGHBOUR_MM and rng.random() < 0.8:
+        axes = axes * (1, *[log_uniform(rng, finest_pixel_mm, 1)] * 2)
     axes = phantom.axes @ axes * (rng.choice((-1, 1)), 1, 1)
     if rng.random() < turned:
         axes = axes[:, (0, *rng.permutation((1, 2)))] * (1, *rng.choice((-1, 1), 2))

@@ -52,10 +52,12 @@ class Trainer:
         return Stage((to_onnx(network, recipe, False),), recipe.dimensions, recipe.channels), dice
 
     def lesions(
-        self, sources: Sources, recipe: Recipe, start: Stage | None = None
+        self, sources: Sources, recipe: Recipe, start: Stage | None = None, finest_pixel_mm: float = 1.0
     ) -> tuple[Stage, float, float]:
         """Stage two, its threshold and its validation Dice. `start` may be either stage of a model."""
-        cut = lesion_patch if recipe.dimensions == 2 else lesion_cube
+        cut: PatchCutter = lesion_cube
+        if recipe.dimensions == 2:
+            cut = partial(lesion_patch, finest_pixel_mm=finest_pixel_mm)
         validation = validation_batches(sources, cut, recipe)
         branch_steps = max(1, round(recipe.branch_share * recipe.steps / len(recipe.betas)))
         trunk_steps = recipe.steps - branch_steps * len(recipe.betas) if recipe.branch_share < 1 else 0
@@ -87,7 +89,7 @@ class Trainer:
                 members.append(to_onnx(network, recipe, True))
         dice = _sweep(summed / len(members), validation)
         threshold = recipe.threshold or choose_threshold(dice)
-        stage = Stage(tuple(members), recipe.dimensions, recipe.channels)
+        stage = Stage(tuple(members), recipe.dimensions, recipe.channels, finest_pixel_mm)
         return stage, threshold, float(np.interp(threshold, THRESHOLDS, dice))
 
     def _network(self, recipe: Recipe, stage_two: bool, start: Stage | None, member: int) -> nn.Module:

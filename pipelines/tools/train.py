@@ -114,12 +114,11 @@ def run(args: argparse.Namespace) -> int:
         if settings.lesions.steps:
             # A new stage two starts from what stage one knows of anatomy.
             seed_stage = start.lesions if start else regions
-            lesions, threshold, record["lesion_dice"] = trainer.lesions(
-                for_lesions, settings.lesions, seed_stage
-            )
             # Labelled scans are read at 1 mm.
-            if lesions.dimensions == 2 and not files.labelled:
-                lesions = replace(lesions, finest_pixel_mm=FINEST_PIXEL_MM)
+            fine = settings.lesions.dimensions == 2 and not files.labelled
+            lesions, threshold, record["lesion_dice"] = trainer.lesions(
+                for_lesions, settings.lesions, seed_stage, FINEST_PIXEL_MM if fine else 1.0
+            )
         else:
             lesions, threshold = base().lesions, base().threshold
     borrowed = start or not (settings.regions.steps and settings.lesions.steps)

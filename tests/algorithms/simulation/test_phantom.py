@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.simulation import patches
 from smallvessel.algorithms.simulation.fields import distance_to
 from smallvessel.algorithms.simulation.head import head_from_labels
 from smallvessel.algorithms.simulation.lesions import LesionShape
@@ -55,6 +57,12 @@ def test_lesions_are_bright_vary_in_load_and_spare_cortex_and_fluid(head, phanto
             assert np.median(phantom.signal.ravel()[phantom.lesion_points]) > 1.1 * WHITE_LEVEL
 
 
+def test_white_matter_is_on_the_scale_that_the_networks_get_from_a_real_scan(head, phantoms):
+    for phantom in phantoms:
+        spared = (head.tissue == Tissue.WHITE) & (phantom.excess < 0.4 * phantom.contrast * WHITE_LEVEL)
+        assert np.median(phantom.signal[spared]) / WHITE_LEVEL == pytest.approx(1, abs=0.03)
+
+
 def test_thin_slices_match_scipy_at_any_angle(phantoms):
     axes = np.linalg.qr(np.random.default_rng(3).normal(size=(3, 3)))[0]
     stack = Stack(np.array([40.0, 48, 40]), axes, (3, 20, 24), 2.0, 1.0, warped=False)
@@ -90,6 +98,20 @@ def test_patches_are_finite_with_targets_that_sum_to_one(phantoms, cut, shape):
         assert (patch.inputs.shape, patch.inputs.dtype) == (shape, np.float32)
         assert np.isfinite(patch.inputs).all()
         assert np.allclose(patch.target.sum(-1), 1, atol=1e-4)
+
+
+def test_only_stage_two_sees_fine_pixels_and_only_in_thick_slices(phantoms, monkeypatch):
+    def stacks(cut, **options):
+        seen = []
+        monkeypatch.setattr(patches, "cut_slices", lambda *args: seen.append(args[1]) or cut_slices(*args))
+        for seed in range(60):
+            cut(phantoms[0], np.random.default_rng(seed), 16, **options)
+        return seen
+
+    fine = stacks(lesion_patch, finest_pixel_mm=0.43)
+    assert 0.3 < min(stack.pixel_mm for stack in fine) < 0.5
+    thin = [stack for stack in fine if stack.step_mm == NEIGHBOUR_MM]
+    assert min(stack.pixel_mm for stack in thin + stacks(region_patch) + stacks(lesion_patch)) > 0.7
 
 
 def test_a_real_scan_keeps_its_mask_and_leaves_out_what_is_unknown(toy_label_map):
