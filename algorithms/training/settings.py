@@ -27,7 +27,7 @@ class TrainingSettings:
     """Recipes for both stages. A stage of zero steps is taken as it is from another model."""
 
     regions: Recipe = Recipe()
-    lesions: Recipe = Recipe()
+    lesions: Recipe = Recipe(validation_scans=100)  # with 24, chance moves the threshold by 0.15
     seed: int = 0
 
 
