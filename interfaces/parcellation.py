@@ -8,7 +8,12 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from smallvessel.algorithms.anatomy.labelling import label_anatomy
 from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
 from smallvessel.algorithms.anatomy.normalization import normalize
-from smallvessel.algorithms.anatomy.quality import anatomy_flags, anatomy_volumes, flair_contrast
+from smallvessel.algorithms.anatomy.quality import (
+    anatomy_flags,
+    anatomy_volumes,
+    flair_contrast,
+    surface_ratio,
+)
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.findings import Findings
 from smallvessel.interfaces.images import load_labels, load_mask, load_volume, load_warp, save_like, save_warp
@@ -83,6 +88,7 @@ class _LabelOutputs(TraitedSpec):
 class LabelAnatomy(Step):
     input_spec = _LabelInputs
     output_spec = _LabelOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, regions = self.inputs, self.optional("regions")
@@ -100,9 +106,11 @@ class LabelAnatomy(Step):
             markers |= anatomy_volumes(
                 scan.with_data(found.tissues), found.structures, markers["brain_coverage"]
             )
+        surface = float("nan")
         if inputs.contrast == "FLAIR":
             markers |= flair_contrast(scan.data, found.priors, found.structures, scan.spacing)
-        findings = Findings(markers, anatomy_flags(markers, registration.details["overturned"]))
+            surface = surface_ratio(scan, icv.data, found.structures)
+        findings = Findings(markers, anatomy_flags(markers, registration.details["overturned"], surface))
         findings.methods.append("Lobes and nuclei follow the Harvard-Oxford atlases (Desikan et al., 2006).")
         images = {
             "brain_mask": found.brain,

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from smallvessel.algorithms.anatomy.labels import VENTRICLES, Structure, Tissue
 from smallvessel.algorithms.image.volume import Volume
@@ -12,6 +13,7 @@ LOWEST_COVERAGE = 0.9
 PLAUSIBLE_ICV_ML = (850, 2300)
 HIGHEST_FLUID_RATIO = 0.9
 LOWEST_CORTEX_RATIO = 1.0
+LOWEST_SURFACE_RATIO = 0.95
 LOWEST_SNR = 7.0
 
 
@@ -56,14 +58,39 @@ def flair_contrast(
     }
 
 
-def anatomy_flags(markers: dict[str, float], overturned: bool) -> dict[str, str]:
-    """Codes and reasons, from the quality figures among `markers`."""
+def surface_ratio(scan: Volume, icv: NDArray, structures: NDArray) -> float:
+    """The brightness of the cerebrum's outer layer over that of what lies beneath, measured within slices.
+
+    It needs no priors, which the warp can bend until a T1w's white matter passes for cortex.
+    """
+    cerebrum = icv & (structures == 0) & (scan.data > 0)
+    if not cerebrum.any():
+        return np.nan
+    solid = icv & ((scan.data > 0.55 * np.median(scan.data[cerebrum])) | (structures > 0))
+    across = 2 - int(np.argmax(scan.spacing[::-1].round(2)))
+    image, cerebrum, solid = (np.moveaxis(data, across, 0) for data in (scan.data, cerebrum, solid))
+    areas = cerebrum.sum((1, 2))
+    wide = np.flatnonzero(areas > 0.6 * areas.max())
+    wide = wide[:: max(1, len(wide) // 12)]
+    pixel = np.delete(scan.spacing, across)
+    depth = np.stack([ndimage.distance_transform_edt(plane, pixel) for plane in solid[wide]])
+    outer, inner = (
+        image[wide][cerebrum[wide] & (depth > low) & (depth <= high)] for low, high in ((1.2, 2.5), (4, 8))
+    )
+    # The upper quartile, since fluid darkens part of the outer layer in any contrast.
+    return float(np.percentile(outer, 75) / np.median(inner)) if outer.size and inner.size else np.nan
+
+
+def anatomy_flags(markers: dict[str, float], overturned: bool, surface: float = np.nan) -> dict[str, str]:
+    """Codes and reasons, from the quality figures among `markers` and a FLAIR's `surface_ratio`."""
 
     def value(name: str) -> float:
         return np.nan if markers.get(name) is None else markers[name]
 
     correlation, coverage, icv = map(value, ("registration_correlation", "brain_coverage", "icv_ml"))
     fluid, cortex, snr = map(value, ("flair_fluid_ratio", "flair_cortex_ratio", "flair_snr"))
+    if surface < LOWEST_SURFACE_RATIO:
+        cortex = np.fmin(cortex, surface)
     checks = {
         "wrong_orientation": (
             overturned,

@@ -16,6 +16,7 @@ from smallvessel.algorithms.anatomy.quality import (
     anatomy_flags,
     anatomy_volumes,
     flair_contrast,
+    surface_ratio,
 )
 from smallvessel.algorithms.anatomy.settings import SLOPPY_REGISTRATION
 from smallvessel.algorithms.errors import InputError
@@ -127,6 +128,17 @@ def test_volumes_are_true_and_raise_no_flag(flair, matter, labels, registered):
 def test_another_contrast_is_flagged(flair, matter, labels, brightness):
     markers = flair_contrast(matter[..., :4] @ brightness, labels.priors, labels.structures, flair.spacing)
     assert set(anatomy_flags(markers | {"registration_correlation": 0.9}, False)) == {"not_flair"}
+
+
+@pytest.mark.parametrize(("cortex", "flags"), [(0.75, {"not_flair"}), (1.05, set()), (1.3, set())])
+def test_a_dark_cortex_is_flagged_where_the_priors_were_fooled(cortex, flags):
+    spacing = np.array([1, 4, 0.8])
+    radius = np.linalg.norm((np.indices((90, 22, 110)).T * spacing - 44).T, axis=0)
+    scan = Volume(np.select([radius < 35, radius < 39], [1, cortex], 0.1), np.diag([*spacing, 1]))
+    surface = surface_ratio(scan, radius < 42, np.zeros(scan.shape, np.uint8))
+    assert surface == pytest.approx(cortex)
+    fooled = {"registration_correlation": 0.8, "flair_fluid_ratio": 0.2, "flair_cortex_ratio": 1.15}
+    assert set(anatomy_flags(fooled, False, surface)) == flags
 
 
 def test_swapped_axes_are_flagged(flair, icv, template, tmp_path):
