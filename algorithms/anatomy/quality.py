@@ -8,6 +8,7 @@ from smallvessel.algorithms.anatomy.labels import VENTRICLES, Structure, Tissue
 from smallvessel.algorithms.image.volume import Volume
 
 LOWEST_CORRELATION = 0.75
+TRUSTED_CORRELATION = 0.85
 LOWEST_ALIGNMENT = 0.3
 LOWEST_COVERAGE = 0.9
 PLAUSIBLE_ICV_ML = (850, 2300)
@@ -89,7 +90,8 @@ def anatomy_flags(markers: dict[str, float], overturned: bool, surface: float = 
 
     correlation, coverage, icv = map(value, ("registration_correlation", "brain_coverage", "icv_ml"))
     fluid, cortex, snr = map(value, ("flair_fluid_ratio", "flair_cortex_ratio", "flair_snr"))
-    if surface < LOWEST_SURFACE_RATIO:
+    # Blur darkens a FLAIR's surface too, so that counts only where the priors are in doubt.
+    if surface < LOWEST_SURFACE_RATIO and correlation < TRUSTED_CORRELATION:
         cortex = np.fmin(cortex, surface)
     checks = {
         "wrong_orientation": (

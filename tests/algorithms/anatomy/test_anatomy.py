@@ -139,6 +139,7 @@ def test_a_dark_cortex_is_flagged_where_the_priors_were_fooled(cortex, flags):
     assert surface == pytest.approx(cortex)
     fooled = {"registration_correlation": 0.8, "flair_fluid_ratio": 0.2, "flair_cortex_ratio": 1.15}
     assert set(anatomy_flags(fooled, False, surface)) == flags
+    assert anatomy_flags(fooled | {"registration_correlation": 0.9}, False, surface) == {}
 
 
 def test_swapped_axes_are_flagged(flair, icv, template, tmp_path):
