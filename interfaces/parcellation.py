@@ -88,7 +88,7 @@ class _LabelOutputs(TraitedSpec):
 class LabelAnatomy(Step):
     input_spec = _LabelInputs
     output_spec = _LabelOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, regions = self.inputs, self.optional("regions")
