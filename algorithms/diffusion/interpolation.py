@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.image.volume import Grid, transform_points
+from smallvessel.algorithms.image.voxel_kernels import in_cell
 from smallvessel.algorithms.kernels import kernel
 
 
@@ -21,7 +22,7 @@ def inside(grid: Grid, points: NDArray, margin: float = 0.5) -> NDArray[np.bool_
 def linear(data: NDArray, points: NDArray, to_voxel: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Values at N×3 points, their gradients in the points' axes, and which lie between voxel centres."""
     return _linear(
-        np.ascontiguousarray(data, np.float32),
+        np.ascontiguousarray(data[..., None], np.float32),
         np.ascontiguousarray(points, np.float32),
         np.ascontiguousarray(to_voxel, np.float64),
     )
@@ -41,7 +42,7 @@ def cubic(data: NDArray, points: NDArray, to_voxel: NDArray) -> NDArray[np.float
 def _linear(data: NDArray, points: NDArray, m: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     values, gradients = np.empty(len(points), np.float32), np.empty((len(points), 3), np.float32)
     within = np.empty(len(points), np.bool_)
-    nu, nv, nw = data.shape
+    nu, nv, nw, _ = data.shape
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         u = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
@@ -50,16 +51,7 @@ def _linear(data: NDArray, points: NDArray, m: NDArray) -> tuple[NDArray, NDArra
         within[n] = 0 <= u <= nu - 1 and 0 <= v <= nv - 1 and 0 <= w <= nw - 1
         i, j, k = max(min(int(u), nu - 2), 0), max(min(int(v), nv - 2), 0), max(min(int(w), nw - 2), 0)
         a, b, c = min(max(u - i, 0.0), 1.0), min(max(v - j, 0.0), 1.0), min(max(w - k, 0.0), 1.0)
-        d00, d01 = data[i, j, k + 1] - data[i, j, k], data[i, j + 1, k + 1] - data[i, j + 1, k]
-        d10 = data[i + 1, j, k + 1] - data[i + 1, j, k]
-        d11 = data[i + 1, j + 1, k + 1] - data[i + 1, j + 1, k]
-        f00, f01 = data[i, j, k] + c * d00, data[i, j + 1, k] + c * d01
-        f10, f11 = data[i + 1, j, k] + c * d10, data[i + 1, j + 1, k] + c * d11
-        near, far = f00 + b * (f01 - f00), f10 + b * (f11 - f10)
-        values[n] = near + a * (far - near)
-        du = far - near
-        dv = (1 - a) * (f01 - f00) + a * (f11 - f10)
-        dw = (1 - a) * (d00 + b * (d01 - d00)) + a * (d10 + b * (d11 - d10))
+        values[n], du, dv, dw = in_cell(data, (i, j, k), (i + 1, j + 1, k + 1), (a, b, c), 0)
         for axis in range(3):
             gradients[n, axis] = du * m[0, axis] + dv * m[1, axis] + dw * m[2, axis]
     return values, gradients, within

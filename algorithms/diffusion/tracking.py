@@ -17,6 +17,7 @@ from smallvessel.algorithms.diffusion.fod_peaks import (
 )
 from smallvessel.algorithms.diffusion.settings import TrackingSettings
 from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.image.voxel_kernels import in_cell
 from smallvessel.algorithms.kernels import chunks, in_order, kernel
 
 SEEDS_AT_ONCE = 4096
@@ -135,12 +136,7 @@ def _interpolate(
     p, q, r = np.uint32(i + 1), np.uint32(j + 1), np.uint32(k + 1)
     a, b, c = np.float32(u - i), np.float32(v - j), np.float32(w - k)
     for n in range(channels):
-        f00 = field[i, j, k, n] + c * (field[i, j, r, n] - field[i, j, k, n])
-        f01 = field[i, q, k, n] + c * (field[i, q, r, n] - field[i, q, k, n])
-        f10 = field[p, j, k, n] + c * (field[p, j, r, n] - field[p, j, k, n])
-        f11 = field[p, q, k, n] + c * (field[p, q, r, n] - field[p, q, k, n])
-        near, far = f00 + b * (f01 - f00), f10 + b * (f11 - f10)
-        out[n] = near + a * (far - near)
+        out[n] = in_cell(field, (i, j, k), (p, q, r), (a, b, c), n)[0]
     return True
 
 

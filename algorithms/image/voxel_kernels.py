@@ -14,6 +14,29 @@ def _cell(position: float, size: int) -> tuple[int, int, np.float32]:
 
 
 @kernel
+def in_cell(data: NDArray, low: tuple, high: tuple, weights: tuple, channel: int) -> tuple:
+    """The trilinear value between two opposite corners of `data` (X, Y, Z, C), and its three slopes.
+
+    For other kernels, into which it is inlined, so that slopes that they leave unused cost nothing.
+    """
+    (i, j, k), (p, q, r), (a, b, c) = low, high, weights
+    d00, d01 = (
+        data[i, j, r, channel] - data[i, j, k, channel],
+        data[i, q, r, channel] - data[i, q, k, channel],
+    )
+    d10, d11 = (
+        data[p, j, r, channel] - data[p, j, k, channel],
+        data[p, q, r, channel] - data[p, q, k, channel],
+    )
+    f00, f01 = data[i, j, k, channel] + c * d00, data[i, q, k, channel] + c * d01
+    f10, f11 = data[p, j, k, channel] + c * d10, data[p, q, k, channel] + c * d11
+    near, far = f00 + b * (f01 - f00), f10 + b * (f11 - f10)
+    along_y = (1 - a) * (f01 - f00) + a * (f11 - f10)
+    along_z = (1 - a) * (d00 + b * (d01 - d00)) + a * (d10 + b * (d11 - d10))
+    return near + a * (far - near), far - near, along_y, along_z
+
+
+@kernel
 def trilinear(data: NDArray, indices: NDArray) -> NDArray:
     """Float32 `data` (X, Y, Z, C) at voxel `indices` (N, 3), giving (N, C). Edge values go on for ever."""
     values = np.empty((len(indices), data.shape[3]), np.float32)
@@ -22,12 +45,7 @@ def trilinear(data: NDArray, indices: NDArray) -> NDArray:
         y0, y1, y = _cell(indices[n, 1], data.shape[1])
         z0, z1, z = _cell(indices[n, 2], data.shape[2])
         for c in range(data.shape[3]):
-            v00 = data[x0, y0, z0, c] + z * (data[x0, y0, z1, c] - data[x0, y0, z0, c])
-            v01 = data[x0, y1, z0, c] + z * (data[x0, y1, z1, c] - data[x0, y1, z0, c])
-            v10 = data[x1, y0, z0, c] + z * (data[x1, y0, z1, c] - data[x1, y0, z0, c])
-            v11 = data[x1, y1, z0, c] + z * (data[x1, y1, z1, c] - data[x1, y1, z0, c])
-            v0, v1 = v00 + y * (v01 - v00), v10 + y * (v11 - v10)
-            values[n, c] = v0 + x * (v1 - v0)
+            values[n, c] = in_cell(data, (x0, y0, z0), (x1, y1, z1), (x, y, z), c)[0]
     return values
 
 
