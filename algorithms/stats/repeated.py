@@ -9,21 +9,16 @@ from smallvessel.algorithms.stats.design import Design
 
 def paired_test(before: NDArray, after: NDArray) -> dict[str, float]:
     """The mean of after − before over the complete pairs, its 95% interval and the paired t test."""
-    change = (after - before)[np.isfinite(after - before)]
-    count = len(change)
-    mean = float(change.mean()) if count else np.nan
-    sd = float(change.std(ddof=1)) if count > 1 else np.nan
-    error = sd / np.sqrt(count) if sd > 1e-12 * abs(mean) else np.nan
-    reach = stats.t.ppf(0.975, count - 1) * error
-    return {
-        "people": count,
-        "difference": mean,
-        "sd": sd,
-        "ci_low": mean - reach,
-        "ci_high": mean + reach,
-        "t": mean / error,
-        "p": 2 * stats.t.sf(abs(mean / error), count - 1),
-    }
+    complete = np.isfinite(after - before)
+    change = (after - before)[complete]
+    mean = float(change.mean()) if len(change) else np.nan
+    sd = float(change.std(ddof=1)) if len(change) > 1 else np.nan
+    summary = {"people": len(change), "difference": mean, "sd": sd}
+    if not sd > 1e-12 * abs(mean):  # SciPy would test the rounding errors of a constant change
+        return summary | dict.fromkeys(("ci_low", "ci_high", "t", "p"), np.nan)
+    test = stats.ttest_rel(after[complete], before[complete])
+    low, high = test.confidence_interval()
+    return summary | {"ci_low": low, "ci_high": high, "t": test.statistic, "p": test.pvalue}
 
 
 def mixed_anova(design: Design, term: str, values: NDArray) -> dict[str, dict[str, float]]:
