@@ -10,14 +10,11 @@ from typing import Literal
 
 import ants
 import numpy as np
-from ants.internal import get_pointer_string
 from numpy.typing import NDArray
 
+from smallvessel.algorithms.image.ants_hooks import pointer, run_registration
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Registration
-
-# With more threads ITK sums in a varying order, and the same seed gives another result.
-os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
 
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
@@ -94,7 +91,7 @@ def register(
     images = [[to_ants(volume) for volume in side] for side in channels]
     masks = [mask and to_ants(mask.with_data(mask.data > 0)) for mask in (fixed_mask, moving_mask)]
     pairs = [
-        (get_pointer_string(first), get_pointer_string(second), weight)
+        (pointer(first), pointer(second), weight)
         for first, second, weight in zip(*images, weights or [1.0] * len(images[0]), strict=True)
     ]
     # Relative names, because ANTs splits its arguments at any comma or bracket in a path.
@@ -102,11 +99,11 @@ def register(
         write_affine(np.eye(4) if initial is None else initial, "initial.mat")
         arguments = ["-d", "3", "-r", "initial.mat", "-o", "out", "-u", "0", "-z", "1", "--float", "1"]
         arguments += ["--random-seed", str(seed + 1)]  # ANTs takes 0 to mean the clock
-        pointers = ["NA" if mask is None else get_pointer_string(mask) for mask in masks]
+        pointers = ["NA" if mask is None else pointer(mask) for mask in masks]
         arguments += ["-x", f"[{','.join(pointers)}]"]
         for stage in stages:
             arguments += stage.arguments(pairs)
-        ants.registration(arguments, None)
+        run_registration(arguments)
         fields = [_read_field(f"out1{name}.nii.gz") for name in ("Warp", "InverseWarp")]
         return Registration(_read_affine("out0GenericAffine.mat"), *fields)
 

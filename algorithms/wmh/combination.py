@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from smallvessel.algorithms.wmh.scores import dice
+from smallvessel.algorithms.overlap import dice
 
 MIXTURE_SHARE = 0.1
 _MOST_DISAGREEMENT = 0.6

@@ -8,14 +8,10 @@ from scipy import ndimage
 
 from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distance_to
 from smallvessel.algorithms.image.volume import Volume, bounding_box
+from smallvessel.algorithms.overlap import dice
 
 LESION, IGNORED = 1, 2
 SURFACE_TOLERANCE_MM = 1.0
-
-
-def dice(first: NDArray, second: NDArray) -> float:
-    """NaN if both masks are empty."""
-    return _ratio(2 * np.count_nonzero(first & second), np.count_nonzero(first) + np.count_nonzero(second))
 
 
 def split_reference(labels: NDArray) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
