@@ -34,4 +34,5 @@ lint: typecheck
 typecheck:
 	mkdir -p build/typing/smallvessel
 	for folder in $(SOURCES); do ln -sfn ../../../$$folder build/typing/smallvessel/$$folder; done
+	ln -sf ../../../api/__init__.py build/typing/smallvessel/
 	cd build/typing && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p smallvessel

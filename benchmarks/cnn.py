@@ -24,8 +24,8 @@ from smallvessel.algorithms.wmh.comparison import paired_test
 from smallvessel.algorithms.wmh.regional_scores import SWEEP_THRESHOLDS, contrast_ratio, scores_by_region
 from smallvessel.algorithms.wmh.robustness import SPIKE_LEVELS, add_spikes, stress_test
 from smallvessel.algorithms.wmh.scores import dice, score, split_reference
-from smallvessel.interfaces.cnn_model import load_model
-from smallvessel.interfaces.images import load_labels, load_mask, load_volume
+from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
+from smallvessel.interfaces.io.wmh_model import load_model
 
 DATA = Path(os.environ.get("SMALLVESSEL_DATA", "."))
 HEALTHY = DATA / "heads/sub-healthy/anat/sub-healthy_FLAIR.nii.gz"

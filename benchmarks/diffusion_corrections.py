@@ -33,8 +33,8 @@ from smallvessel.algorithms.image.resample import sample
 from smallvessel.algorithms.image.volume import Volume, transform_points
 from smallvessel.bids_examples.diffusion import Artefacts, Protocol, SimulatedScan, displacement, scan_dwi
 from smallvessel.bids_examples.diffusion_tissue import make_tissue
-from smallvessel.interfaces.diffusion.gradient_files import save_dwi
-from smallvessel.interfaces.images import load_volume, save_volume
+from smallvessel.interfaces.io.gradients import save_dwi
+from smallvessel.interfaces.io.images import load_volume, save_volume
 from smallvessel.resources.template import template_array
 
 FRONTWARDS = np.array([0.0, 1.0, 0.0])

@@ -12,8 +12,8 @@ from typing import Any
 from smallvessel.algorithms.diffusion.motion import correct_motion
 from smallvessel.algorithms.diffusion.resampling import Corrected, resample_series
 from smallvessel.algorithms.diffusion.series import Series
-from smallvessel.interfaces.diffusion.runs import DwiRun, load_series, read_header
-from smallvessel.interfaces.tables import read_json
+from smallvessel.interfaces.io.dwi_runs import DwiRun, load_series, read_header
+from smallvessel.interfaces.io.tables import read_json
 
 
 def data_folder() -> Path:

@@ -22,8 +22,8 @@ from numpy.typing import NDArray
 
 from smallvessel.bids_examples.diffusion import Protocol, scan_dwi, write_dwi
 from smallvessel.bids_examples.diffusion_tissue import BUNDLES, make_tissue
-from smallvessel.interfaces.images import load_volume
-from smallvessel.interfaces.tables import read_table
+from smallvessel.interfaces.io.images import load_volume
+from smallvessel.interfaces.io.tables import read_table
 
 
 def one(session: Path, pattern: str) -> Path:

@@ -27,10 +27,10 @@ from smallvessel.algorithms.diffusion.settings import AtlasChoice, TrackingSetti
 from smallvessel.algorithms.diffusion.tensor import TensorMaps, fit_tensor
 from smallvessel.algorithms.diffusion.tracking import track
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.interfaces.diffusion.gradient_files import save_dwi
-from smallvessel.interfaces.diffusion.template import load_parcellation, load_target
-from smallvessel.interfaces.images import load_volume, save_volume
-from smallvessel.interfaces.matrices import read_matrix
+from smallvessel.interfaces.io.diffusion_template import load_parcellation, load_target
+from smallvessel.interfaces.io.gradients import save_dwi
+from smallvessel.interfaces.io.images import load_volume, save_volume
+from smallvessel.interfaces.io.matrices import read_matrix
 
 LMAX = 6
 TCKGEN = (

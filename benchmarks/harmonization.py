@@ -31,17 +31,17 @@ from smallvessel.algorithms.harmonization.model import Model, Site
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
 from smallvessel.algorithms.image.ants_bridge import to_ants
 from smallvessel.algorithms.image.resample import resample
-from smallvessel.interfaces.diffusion.gradient_files import load_dwi, save_dwi
-from smallvessel.interfaces.diffusion.template import load_skeleton, load_target
-from smallvessel.interfaces.files import write_json
-from smallvessel.interfaces.harmonization.model_folder import SiteModel, model_id, read_model
 from smallvessel.interfaces.harmonization.scans import load_match, save_match
 from smallvessel.interfaces.harmonization.training import Control, TrainingPlan
-from smallvessel.interfaces.images import load_mask, load_volume, save_volume
-from smallvessel.interfaces.tables import read_json
-from smallvessel.pipelines.execution import execute
+from smallvessel.interfaces.io.diffusion_template import load_skeleton, load_target
+from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
+from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
+from smallvessel.interfaces.io.rish_model import SiteModel, model_id, read_model
+from smallvessel.interfaces.io.tables import read_json
+from smallvessel.pipelines.engine.execution import execute
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.workflows.harmonization_training import init_training_wf
+from smallvessel.workflows.harmonization.training import init_training_wf
 
 REFERENCE = "A"
 CANDIDATES = 25  # at each site, before matching

@@ -25,9 +25,9 @@ from smallvessel.algorithms.image.morphology import distance_to, erode
 from smallvessel.algorithms.image.resample import regrid, resample, sample, smooth
 from smallvessel.algorithms.image.volume import Volume, transform_points
 from smallvessel.algorithms.image.warp import Warp
-from smallvessel.interfaces.diffusion.runs import DwiRun, load_series, read_header
-from smallvessel.interfaces.diffusion.template import load_skeleton, load_target
-from smallvessel.interfaces.images import load_volume, save_volume
+from smallvessel.interfaces.io.diffusion_template import load_skeleton, load_target
+from smallvessel.interfaces.io.dwi_runs import DwiRun, load_series, read_header
+from smallvessel.interfaces.io.images import load_volume, save_volume
 
 VOXEL_MM = 3.0
 HEADS = (

@@ -23,8 +23,8 @@ from smallvessel.algorithms.stats.lesion_penalised import Smoothing
 from smallvessel.algorithms.stats.lesion_selection import stratified_folds
 from smallvessel.algorithms.stats.lesion_simulation import simulate_masks
 from smallvessel.algorithms.stats.settings import LesionModelSettings
-from smallvessel.interfaces.images import load_mask
-from smallvessel.interfaces.participants import read_participants
+from smallvessel.interfaces.io.images import load_mask
+from smallvessel.interfaces.io.participants import read_participants
 
 BINS = 60
 CLIP = 1e-4

@@ -19,8 +19,8 @@ import psutil
 from smallvessel.algorithms.anatomy.labels import VENTRICLES
 from smallvessel.algorithms.wmh.scores import dice, score
 from smallvessel.algorithms.wmh.settings import METHODS, WmhSettings
-from smallvessel.interfaces.images import load_labels, load_mask
-from smallvessel.interfaces.tables import format_tsv, read_table
+from smallvessel.interfaces.io.images import load_labels, load_mask
+from smallvessel.interfaces.io.tables import format_tsv, read_table
 from smallvessel.resources.template import template_file
 
 DATA = Path(os.environ["SMALLVESSEL_DATA"])

@@ -53,25 +53,26 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     return args
 
 
-def _run(argv: Sequence[str]) -> int:
+def run_command(argv: Sequence[str]) -> int:
+    """As `main`, but bad input is raised."""
     args = parse_arguments(argv)
     slurm.check_arguments(args)
     # Nodes are forked, which a pool of BLAS threads would not survive; they set their own threads.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-    from smallvessel.pipelines.output import check_folders, logging_to_output
-    from smallvessel.pipelines.plugins import read_plugin
+    from smallvessel.pipelines.engine.plugins import read_plugin
+    from smallvessel.pipelines.state.output import check_folders, logging_to_output
 
     run = run_options.settings_from(args)
     check_folders(run)
     read_plugin(run.plugin_file)
     with logging_to_output(run, args):
-        module = "slurm" if args.slurm else args.analysis_level
+        module = "slurm.submission" if args.slurm else f"{args.analysis_level}.level"
         return import_module(f"smallvessel.pipelines.{module}").run(run, args)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `smallvessel` with these arguments (default: the process's), and return its exit code."""
-    return guarded("smallvessel", lambda: _run([str(a) for a in (sys.argv[1:] if argv is None else argv)]))
+    return guarded("smallvessel", lambda: run_command(list(map(str, sys.argv[1:] if argv is None else argv))))
 
 
 if __name__ == "__main__":

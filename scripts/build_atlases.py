@@ -17,9 +17,9 @@ import numpy as np
 from smallvessel.algorithms.image.deformable import deform
 from smallvessel.algorithms.image.resample import regrid, resample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
-from smallvessel.interfaces.images import load_labels, load_volume, load_warp, save_volume, save_warp
-from smallvessel.interfaces.tables import read_table, write_tsv
-from smallvessel.interfaces.template import template_volume
+from smallvessel.interfaces.io.images import load_labels, load_volume, load_warp, save_volume, save_warp
+from smallvessel.interfaces.io.tables import read_table, write_tsv
+from smallvessel.interfaces.io.template import template_volume
 from smallvessel.resources.atlases import COLIN27_WARP_FILE, FOLDER, builtin_atlas
 
 

@@ -24,10 +24,10 @@ from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, dilate
 from smallvessel.algorithms.image.resample import downsample, resample, smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box
-from smallvessel.interfaces.diffusion.runs import DwiRun, load_series, read_header
-from smallvessel.interfaces.images import save_volume
-from smallvessel.interfaces.tables import read_json
-from smallvessel.interfaces.template import template_volume
+from smallvessel.interfaces.io.dwi_runs import DwiRun, load_series, read_header
+from smallvessel.interfaces.io.images import save_volume
+from smallvessel.interfaces.io.tables import read_json
+from smallvessel.interfaces.io.template import template_volume
 from smallvessel.resources.fa_template import SKELETON_FILE, TARGET_FILE
 
 PRIOR_WEIGHTS = (3.0, 2.0)  # in scans, for each round

@@ -17,7 +17,7 @@ from smallvessel.algorithms.image import morphology
 from smallvessel.algorithms.image.ants_bridge import Stage, register
 from smallvessel.algorithms.image.resample import downsample, regrid, sample, to_canonical
 from smallvessel.algorithms.image.volume import Grid, Volume
-from smallvessel.interfaces.images import load_mask, load_volume, save_volume
+from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
 from smallvessel.resources.template import TISSUES, template_file
 
 MM = np.ones(3)

@@ -16,7 +16,7 @@ FOLDERS = PROJECT["tool"]["setuptools"]["package-dir"].values()
 def test_the_wheel_has_every_package():
     folders = {path.relative_to(ROOT) for name in FOLDERS for path in (ROOT / name).glob("**/")}
     found = {path for path in folders if not any(part.startswith((".", "__")) for part in path.parts)}
-    assert {".".join(["smallvessel", *path.parts]) for path in found} == set(
+    assert {".".join(["smallvessel", *path.parts]).removesuffix(".api") for path in found} == set(
         PROJECT["tool"]["setuptools"]["packages"]
     )
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from smallvessel.algorithms.anatomy.settings import AnatomySettings
-from smallvessel.interfaces.anatomy import AlignT1w, CorrectBias, ExtractBrain
-from smallvessel.interfaces.cnn import SegmentRegions
-from smallvessel.interfaces.parcellation import LABEL_NAMES, LabelAnatomy, RegisterToTemplate
+from smallvessel.interfaces.anatomy.parcellation import LABEL_NAMES, LabelAnatomy, RegisterToTemplate
+from smallvessel.interfaces.anatomy.preparation import AlignT1w, CorrectBias, ExtractBrain
+from smallvessel.interfaces.wmh.network import SegmentRegions
 from smallvessel.resources.template import SPACE
-from smallvessel.workflows.inputs import Destination, Session
-from smallvessel.workflows.publishing import Product, fields_node, publish
+from smallvessel.workflows.common.inputs import Destination, Session
+from smallvessel.workflows.common.publishing import Product, fields_node, publish
 
 _LABELS = ("brain_mask", "tissues", "structures", "lobes", "priors")
 _WARPS = ("to_template", "from_template")

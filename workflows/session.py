@@ -5,17 +5,18 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from smallvessel.interfaces.cnn_model import check_model
-from smallvessel.interfaces.diffusion.template import check_user_files
-from smallvessel.interfaces.images import open_image
-from smallvessel.interfaces.publish import Publish
-from smallvessel.interfaces.records import SessionFolder
-from smallvessel.interfaces.summary import Summarize
-from smallvessel.workflows import harmonization, wmh
+from smallvessel.interfaces.io.diffusion_template import check_user_files
+from smallvessel.interfaces.io.images import open_image
+from smallvessel.interfaces.io.wmh_model import check_model
+from smallvessel.interfaces.publishing.publish import Publish
+from smallvessel.interfaces.publishing.records import SessionFolder
+from smallvessel.interfaces.publishing.summary import Summarize
+from smallvessel.workflows import wmh
 from smallvessel.workflows.anatomy import init_anatomy_wf
+from smallvessel.workflows.common.inputs import Session
+from smallvessel.workflows.common.memory import scale_memory
 from smallvessel.workflows.diffusion import session as diffusion
-from smallvessel.workflows.inputs import Session
-from smallvessel.workflows.memory import scale_memory
+from smallvessel.workflows.harmonization import session as harmonization
 from smallvessel.workflows.settings import ParticipantSettings
 
 _ANATOMY_FOR_DIFFUSION = ("brain_mask", "to_template", "from_template")

@@ -5,12 +5,12 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from smallvessel.algorithms.wmh.settings import WmhSettings
-from smallvessel.interfaces.cnn import SegmentRegions, SegmentWMH
-from smallvessel.interfaces.wmh import CombineMethods, ImportMask, SegmentMixture
-from smallvessel.interfaces.wmh_markers import MeasureWMH
+from smallvessel.interfaces.wmh.markers import MeasureWMH
+from smallvessel.interfaces.wmh.network import SegmentRegions, SegmentWMH
+from smallvessel.interfaces.wmh.segmentation import CombineMethods, ImportMask, SegmentMixture
 from smallvessel.resources.template import SPACE
-from smallvessel.workflows.inputs import Destination, Session
-from smallvessel.workflows.publishing import Product, fields_node, publish
+from smallvessel.workflows.common.inputs import Destination, Session
+from smallvessel.workflows.common.publishing import Product, fields_node, publish
 
 INPUTS = ("flair", "t1w", "regions", "tissues", "structures", "lobes", "priors", "to_template", "findings")
 

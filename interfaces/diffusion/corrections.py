@@ -11,14 +11,14 @@ from smallvessel.algorithms.diffusion.alignment import LEVER_MM
 from smallvessel.algorithms.diffusion.drift import estimate_drift
 from smallvessel.algorithms.diffusion.motion import Motion, correct_motion
 from smallvessel.interfaces.base import Step
-from smallvessel.interfaces.diffusion.series_files import (
+from smallvessel.interfaces.io.dwi_series import (
     SeriesInputs,
     SeriesOutputs,
     read_series,
     write_series,
 )
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.tables import write_tsv
+from smallvessel.interfaces.io.tables import write_tsv
+from smallvessel.interfaces.publishing.findings import Findings
 
 MUCH_MOTION_MM = 2.0
 MANY_DROPOUTS_PERCENT = 5.0

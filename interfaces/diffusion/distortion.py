@@ -17,12 +17,12 @@ from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.image.resample import resample
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step
-from smallvessel.interfaces.diffusion.gradient_files import save_dwi
-from smallvessel.interfaces.diffusion.series_files import SeriesInputs, read_series
-from smallvessel.interfaces.diffusion.template import load_target
-from smallvessel.interfaces.files import write_json
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_mask, load_stored, load_volume, load_warp, save_volume
+from smallvessel.interfaces.io.diffusion_template import load_target
+from smallvessel.interfaces.io.dwi_series import SeriesInputs, read_series
+from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.gradients import save_dwi
+from smallvessel.interfaces.io.images import load_mask, load_stored, load_volume, load_warp, save_volume
+from smallvessel.interfaces.publishing.findings import Findings
 
 _METHODS = {
     "reversed": "Susceptibility distortion was estimated from b0 images of opposite phase encoding "

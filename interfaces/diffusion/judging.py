@@ -2,7 +2,7 @@
 
 from smallvessel.algorithms.diffusion.normalization import POOR_SIMILARITY, Normalization
 from smallvessel.algorithms.diffusion.skeleton import Projection
-from smallvessel.interfaces.findings import Findings
+from smallvessel.interfaces.publishing.findings import Findings
 
 PLAUSIBLE_MD = (3e-4, 1.6e-3)
 

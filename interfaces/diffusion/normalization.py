@@ -12,11 +12,11 @@ from smallvessel.algorithms.diffusion.susceptibility import align_to_anatomy, ne
 from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.image.warp import Warp
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.diffusion.gradient_files import load_dwi
 from smallvessel.interfaces.diffusion.judging import normalization_findings, require_coverage
-from smallvessel.interfaces.diffusion.template import load_target
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_mask, load_volume, load_warp, save_warp
+from smallvessel.interfaces.io.diffusion_template import load_target
+from smallvessel.interfaces.io.gradients import load_dwi
+from smallvessel.interfaces.io.images import load_mask, load_volume, load_warp, save_warp
+from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.resources.template import SPACE
 
 

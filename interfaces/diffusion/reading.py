@@ -16,7 +16,7 @@ from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.errors import blaming
 from smallvessel.algorithms.kernels import in_order
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.diffusion.runs import (
+from smallvessel.interfaces.io.dwi_runs import (
     DwiRun,
     RunHeader,
     check_runs,
@@ -24,13 +24,13 @@ from smallvessel.interfaces.diffusion.runs import (
     load_series,
     read_header,
 )
-from smallvessel.interfaces.diffusion.series_files import (
+from smallvessel.interfaces.io.dwi_series import (
     SeriesInputs,
     SeriesOutputs,
     read_series,
     write_series,
 )
-from smallvessel.interfaces.findings import Findings
+from smallvessel.interfaces.publishing.findings import Findings
 
 
 class _ReadInputs(StepInputs):

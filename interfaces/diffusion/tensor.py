@@ -13,12 +13,12 @@ from smallvessel.algorithms.diffusion.tissue_means import region_means, white_ma
 from smallvessel.algorithms.image.resample import smooth
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.diffusion.gradient_files import load_dwi
 from smallvessel.interfaces.diffusion.judging import skeleton_findings
 from smallvessel.interfaces.diffusion.normalization import DwiInputs
-from smallvessel.interfaces.diffusion.template import load_skeleton
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_mask, load_volume, load_warp, save_volume
+from smallvessel.interfaces.io.diffusion_template import load_skeleton
+from smallvessel.interfaces.io.gradients import load_dwi
+from smallvessel.interfaces.io.images import load_mask, load_volume, load_warp, save_volume
+from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.resources.template import template_array
 
 SCALARS = ("fa", "md", "ad", "rd")

@@ -17,10 +17,10 @@ from smallvessel.interfaces.diffusion.judging import (
     require_coverage,
     skeleton_findings,
 )
-from smallvessel.interfaces.diffusion.template import load_skeleton, load_target
-from smallvessel.interfaces.files import atomic_path
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_mask, load_volume, save_volume
+from smallvessel.interfaces.io.diffusion_template import load_skeleton, load_target
+from smallvessel.interfaces.io.files import atomic_path
+from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
+from smallvessel.interfaces.publishing.findings import Findings
 
 BRAIN_ML = (50, 2800)
 

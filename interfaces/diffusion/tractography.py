@@ -13,13 +13,13 @@ from smallvessel.algorithms.diffusion.deconvolution import fibre_orientations
 from smallvessel.algorithms.diffusion.settings import EDGE_MEASURES, TrackingSettings
 from smallvessel.algorithms.diffusion.tracking import track
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.diffusion.gradient_files import load_dwi
 from smallvessel.interfaces.diffusion.normalization import DwiInputs
-from smallvessel.interfaces.diffusion.template import load_parcellation
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_labels, load_mask, load_volume, load_warp, save_volume
-from smallvessel.interfaces.matrices import write_matrix
-from smallvessel.interfaces.tables import read_table, write_tsv
+from smallvessel.interfaces.io.diffusion_template import load_parcellation
+from smallvessel.interfaces.io.gradients import load_dwi
+from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume, load_warp, save_volume
+from smallvessel.interfaces.io.matrices import write_matrix
+from smallvessel.interfaces.io.tables import read_table, write_tsv
+from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.reports.diffusion_figures import save_tract_picture
 from smallvessel.resources.atlases import builtin_atlas
 

@@ -10,9 +10,9 @@ from nipype.interfaces.base import File, TraitedSpec
 
 from smallvessel.algorithms.stats.study import Omissions
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.files import write_json
 from smallvessel.interfaces.group.cohort import Cohort, Row
-from smallvessel.interfaces.tables import write_tsv
+from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.tables import write_tsv
 
 RESULTS_FOLDER = "results"
 

@@ -10,7 +10,7 @@ import pandas as pd
 from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Variable
 from smallvessel.algorithms.stats.study import Row, Study
-from smallvessel.interfaces.tables import read_json
+from smallvessel.interfaces.io.tables import read_json
 
 STATUS = "processing_status"
 DONE = "done"

@@ -18,10 +18,10 @@ from smallvessel.algorithms.stats.lesion_inference import SMOOTHING_MM
 from smallvessel.algorithms.stats.lesion_masks import Blocks, LesionMasks
 from smallvessel.algorithms.stats.lesion_model import LesionModel, fit_lesion_model, model_people
 from smallvessel.algorithms.stats.study import adjusted
-from smallvessel.interfaces.group import lesion_files
 from smallvessel.interfaces.group.analysis import Analysis, AnalysisInputs, AnalysisOutputs, Results
 from smallvessel.interfaces.group.cohort import Cohort, session_name
 from smallvessel.interfaces.group.maps import write_lesion_model, write_lesion_tests
+from smallvessel.interfaces.io import lesion_model as lesion_files
 from smallvessel.resources.template import SPACE
 
 _MASKS = "masks.npz"

@@ -16,8 +16,8 @@ from smallvessel.algorithms.stats.lesion_model import LesionModel
 from smallvessel.algorithms.stats.mass_univariate import MapDesign, map_design, permutation_test
 from smallvessel.algorithms.stats.settings import PermutationSettings
 from smallvessel.algorithms.stats.study import Row
-from smallvessel.interfaces.group.lesion_files import MODEL_FILE, save_model
-from smallvessel.interfaces.images import save_volume
+from smallvessel.interfaces.io.images import save_volume
+from smallvessel.interfaces.io.lesion_model import MODEL_FILE, save_model
 
 ALPHA = 0.05
 FRAMES = 21

@@ -15,12 +15,12 @@ from smallvessel.algorithms.network.cohort import Networks, reference_hubs, swee
 from smallvessel.algorithms.network.connectome import WEIGHTS, to_matrix, to_vector
 from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.algorithms.stats.study import POOLED, Omissions, levels
+from smallvessel.interfaces.diffusion.network import read_connectome
 from smallvessel.interfaces.group.analysis import Analysis, AnalysisInputs, AnalysisOutputs, Results
 from smallvessel.interfaces.group.cohort import Cohort, Row, session_name
 from smallvessel.interfaces.group.maps import file_labels
-from smallvessel.interfaces.matrices import read_matrix, write_matrix
-from smallvessel.interfaces.network import read_connectome
-from smallvessel.interfaces.tables import read_table
+from smallvessel.interfaces.io.matrices import read_matrix, write_matrix
+from smallvessel.interfaces.io.tables import read_table
 
 _STACKS = "networks.npz"
 

@@ -11,12 +11,12 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 from smallvessel.algorithms.errors import MissingInputError
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step
-from smallvessel.interfaces.files import atomic_path, write_json, write_text
 from smallvessel.interfaces.group.analysis import RESULTS_FOLDER, AnalysisInputs
 from smallvessel.interfaces.group.cohort import Cohort, main_markers
-from smallvessel.interfaces.images import load_volume
-from smallvessel.interfaces.records import FORMAT_VERSION, read_versioned
-from smallvessel.interfaces.tables import read_json, read_table, write_tsv
+from smallvessel.interfaces.io.files import atomic_path, write_json, write_text
+from smallvessel.interfaces.io.images import load_volume
+from smallvessel.interfaces.io.tables import read_json, read_table, write_tsv
+from smallvessel.interfaces.publishing.records import FORMAT_VERSION, read_versioned
 from smallvessel.reports.group.page import render_group_page
 from smallvessel.resources.group_definitions import describe_column, describe_file
 from smallvessel.resources.marker_definitions import describe

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.network.connectome import WEIGHTS
-from smallvessel.interfaces.covariates import Value, clean_cell
 from smallvessel.interfaces.group.cohort import Row
-from smallvessel.interfaces.records import SessionFolder
-from smallvessel.interfaces.tables import read_table
+from smallvessel.interfaces.io.covariates import Value, clean_cell
+from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.publishing.records import SessionFolder
 from smallvessel.resources.template import SPACE
 
 _IDENTITY = ("participant_id", "session_id", "harmonized", "quality_flags")

@@ -16,7 +16,7 @@ from smallvessel.algorithms.stats.tfce import Tfce
 from smallvessel.interfaces.group.analysis import Analysis, Results
 from smallvessel.interfaces.group.cohort import Cohort, Row, session_name
 from smallvessel.interfaces.group.maps import write_tests
-from smallvessel.interfaces.group.sparse_images import load_sparse
+from smallvessel.interfaces.io.sparse_images import load_sparse
 
 # A session needs this share of the usual skeleton, and a voxel this share of the sessions. Every
 # brain loses a few voxels to CSF, so among hundreds few would be measured in all.

@@ -15,13 +15,13 @@ from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY, Matc
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Registration
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.diffusion.gradient_files import load_dwi, save_dwi
-from smallvessel.interfaces.diffusion.template import load_target
-from smallvessel.interfaces.files import write_json
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.harmonization.model_folder import SiteModel
-from smallvessel.interfaces.images import load_mask, load_volume, save_volume
-from smallvessel.interfaces.tables import read_json
+from smallvessel.interfaces.io.diffusion_template import load_target
+from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
+from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
+from smallvessel.interfaces.io.rish_model import SiteModel
+from smallvessel.interfaces.io.tables import read_json
+from smallvessel.interfaces.publishing.findings import Findings
 
 SAME_B = 50
 

@@ -14,12 +14,12 @@ from smallvessel.algorithms.harmonization.noise import replace_noise
 from smallvessel.algorithms.harmonization.scales import SiteFeatures
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.diffusion.template import load_target
-from smallvessel.interfaces.files import write_json, write_text
-from smallvessel.interfaces.harmonization import model_folder
 from smallvessel.interfaces.harmonization.scans import load_match
-from smallvessel.interfaces.images import load_volume, save_volume
-from smallvessel.interfaces.tables import read_json
+from smallvessel.interfaces.io import rish_model
+from smallvessel.interfaces.io.diffusion_template import load_target
+from smallvessel.interfaces.io.files import write_json, write_text
+from smallvessel.interfaces.io.images import load_volume, save_volume
+from smallvessel.interfaces.io.tables import read_json
 from smallvessel.reports.harmonization import SiteMaps, render_report
 
 _SEE_REPORTS = "Look at their brain masks and FA in their own reports, and choose other controls"
@@ -72,7 +72,7 @@ class UpdateTemplate(Step):
             raise InputError("no control could be registered to the template", _SEE_REPORTS)
         scans = ((load_volume(scan, series=True), load_match(match).registration) for scan, match in pairs)
         mean = template.average(scans, template.template_grid(load_target(), self.inputs.settings), not last)
-        return {"template": save_volume(mean, folder / model_folder.TEMPLATE)}
+        return {"template": save_volume(mean, folder / rish_model.TEMPLATE)}
 
 
 class _SiteInputs(StepInputs):
@@ -212,17 +212,15 @@ class WriteModel(Step):
     def compute(self, folder: Path) -> dict[str, Any]:
         plan: TrainingPlan = self.inputs.settings
         sources = {name: plan.earlier / name for name in plan.model.files} if plan.earlier else {}
-        sources |= {model_folder.TEMPLATE: self.inputs.template, model_folder.TRENDS: self.inputs.trends}
+        sources |= {rish_model.TEMPLATE: self.inputs.template, rish_model.TRENDS: self.inputs.trends}
         sites = dict(plan.model.sites)
         for number, name in enumerate(plan.controls):
             sites[name] = _completed(sites[name], self.inputs.summaries[number], self.inputs.checks[number])
-            sources[model_folder.features_name(sites[name])] = self.inputs.features[number]
-            sources |= zip(
-                model_folder.scale_names(plan.model, name), self.inputs.scales[number], strict=True
-            )
+            sources[rish_model.features_name(sites[name])] = self.inputs.features[number]
+            sources |= zip(rish_model.scale_names(plan.model, name), self.inputs.scales[number], strict=True)
         output_dir = Path(self.inputs.output_dir)
-        written = model_folder.write_model(
-            replace(plan.model, sites=sites), sources, output_dir / model_folder.FOLDER
+        written = rish_model.write_model(
+            replace(plan.model, sites=sites), sources, output_dir / rish_model.FOLDER
         )
         return {"description": written, "report": write_report(written.parent, output_dir)}
 
@@ -244,13 +242,13 @@ def _completed(site: Site, summary: str, checks: list[str]) -> Site:
 
 def write_report(folder: Path, output_dir: Path) -> Path:
     """harmonization.html, from the model folder alone."""
-    model = model_folder.read_model(folder)
+    model = rish_model.read_model(folder)
 
     def maps(site: str) -> SiteMaps:
         record = model.sites[site]
-        features = load_features(folder / model_folder.features_name(record), record.matched.count)
-        return features, [load_volume(folder / name) for name in model_folder.scale_names(model, site)]
+        features = load_features(folder / rish_model.features_name(record), record.matched.count)
+        return features, [load_volume(folder / name) for name in rish_model.scale_names(model, site)]
 
-    picture = load_volume(folder / model_folder.TEMPLATE, series=True)
-    page = render_report(model, model_folder.model_id(model), picture, maps)
-    return write_text(output_dir / f"{model_folder.FOLDER}.html", page)
+    picture = load_volume(folder / rish_model.TEMPLATE, series=True)
+    page = render_report(model, rish_model.model_id(model), picture, maps)
+    return write_text(output_dir / f"{rish_model.FOLDER}.html", page)

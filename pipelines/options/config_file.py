@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from smallvessel.algorithms.errors import UsageError, blaming
-from smallvessel.interfaces.tables import read_text
+from smallvessel.interfaces.io.tables import read_text
 from smallvessel.pipelines.options.parsing import Flags, Parser
 
 FORMAT_VERSION = 1

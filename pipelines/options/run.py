@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from smallvessel.pipelines.limits import available_cores, available_memory_gb
+from smallvessel.pipelines.engine.limits import available_cores, available_memory_gb
 from smallvessel.pipelines.options.parsing import absolute_path, add_version, bounded, gigabytes, label
 from smallvessel.pipelines.run_settings import RunSettings
 

@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from smallvessel.algorithms.wmh.confluence import confluence, slice_confluences
-    from smallvessel.interfaces.images import load_stored
-    from smallvessel.interfaces.tables import format_tsv
+    from smallvessel.interfaces.io.images import load_stored
+    from smallvessel.interfaces.io.tables import format_tsv
 
     rows, errors = [], []
     for path in args.masks:

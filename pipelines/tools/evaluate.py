@@ -51,8 +51,8 @@ def run(args: argparse.Namespace) -> int:
     if args.random_seed < 0:
         raise UsageError("--random-seed is negative", "Give 0 or more")
 
-    from smallvessel.interfaces import evaluation
-    from smallvessel.interfaces.tables import format_tsv
+    from smallvessel.interfaces.io.tables import format_tsv
+    from smallvessel.interfaces.wmh import evaluation
 
     if args.against:
         rows = evaluation.compare_methods(args.predicted, args.against, args.reference, args.random_seed)

@@ -71,11 +71,11 @@ def _fit(args: argparse.Namespace) -> None:
     from smallvessel.algorithms.stats.formula import parse_formula
     from smallvessel.algorithms.stats.lesion_model import fit_lesion_model, model_people
     from smallvessel.algorithms.stats.mass_univariate import map_design
-    from smallvessel.interfaces.group.lesion_files import MODEL_FILE, read_masks
     from smallvessel.interfaces.group.maps import write_lesion_model, write_lesion_tests
-    from smallvessel.interfaces.group.mask_table import common_space, list_masks, mask_table
-    from smallvessel.interfaces.participants import read_people
-    from smallvessel.interfaces.tables import write_tsv
+    from smallvessel.interfaces.io.lesion_model import MODEL_FILE, read_masks
+    from smallvessel.interfaces.io.mask_table import common_space, list_masks, mask_table
+    from smallvessel.interfaces.io.participants import read_people
+    from smallvessel.interfaces.io.tables import write_tsv
 
     settings = LesionModelSettings(args.fit, args.voxel_size, seed=args.random_seed)
     permutations = PermutationSettings(args.permutations, args.random_seed)
@@ -126,10 +126,10 @@ def _fit(args: argparse.Namespace) -> None:
 
 def _apply(args: argparse.Namespace) -> None:
     from smallvessel.algorithms.stats.lesion_model import assess
-    from smallvessel.interfaces.group.lesion_files import load_lesion_mask, load_model
-    from smallvessel.interfaces.group.mask_table import common_space
-    from smallvessel.interfaces.images import save_like
-    from smallvessel.interfaces.tables import format_tsv
+    from smallvessel.interfaces.io.images import save_like
+    from smallvessel.interfaces.io.lesion_model import load_lesion_mask, load_model
+    from smallvessel.interfaces.io.mask_table import common_space
+    from smallvessel.interfaces.io.tables import format_tsv
 
     if not 0 < args.unusual_below < 1:
         raise InputError(f"--unusual-below {args.unusual_below:g} is no probability", "Give 0.05 for 5%")

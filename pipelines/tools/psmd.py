@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from smallvessel.interfaces.diffusion.tensor_maps import measure_maps
-    from smallvessel.interfaces.tables import format_tsv
+    from smallvessel.interfaces.io.tables import format_tsv
 
     findings = measure_maps(args.fa, args.md, args.mask, args.skeleton, args.min_coverage, args.output)
     for warning in findings.flags.values():

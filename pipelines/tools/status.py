@@ -15,12 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from smallvessel.interfaces.tables import format_tsv
-    from smallvessel.pipelines.derivatives import list_sessions
+    from smallvessel.interfaces.io.tables import format_tsv
     from smallvessel.pipelines.options.slurm import LATER_LEVELS
-    from smallvessel.pipelines.output import source_dataset
-    from smallvessel.pipelines.slurm_records import latest_fates, submitted_tasks
-    from smallvessel.pipelines.status import DONE, FAILED, QUEUED, RUNNING
+    from smallvessel.pipelines.slurm.records import latest_fates, submitted_tasks
+    from smallvessel.pipelines.state.output import source_dataset
+    from smallvessel.pipelines.state.published import list_sessions
+    from smallvessel.pipelines.state.status import DONE, FAILED, QUEUED, RUNNING
 
     sessions = list_sessions(args.output_dir, source_dataset(args.output_dir))
     fates = latest_fates(list(submitted_tasks(args.output_dir)))

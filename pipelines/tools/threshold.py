@@ -58,9 +58,9 @@ def run(args: argparse.Namespace) -> int:
     from smallvessel.algorithms.network.connectome import to_matrix, to_vector
     from smallvessel.algorithms.network.measures import network_measures, node_measures
     from smallvessel.algorithms.network.threshold import group_threshold, threshold
-    from smallvessel.interfaces.matrices import write_matrix
-    from smallvessel.interfaces.network import node_rows, read_connectome
-    from smallvessel.interfaces.tables import format_tsv, write_tsv
+    from smallvessel.interfaces.diffusion.network import node_rows, read_connectome
+    from smallvessel.interfaces.io.matrices import write_matrix
+    from smallvessel.interfaces.io.tables import format_tsv, write_tsv
 
     density = args.density if args.group_density is None else args.group_density
     settings = ThresholdSettings(density, args.min_streamlines)

@@ -70,8 +70,8 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError(cause, "Install them with: pip install 'smallvessel[train]'")
 
     from smallvessel.algorithms.cnn.model import Model
-    from smallvessel.interfaces.cnn_model import MANIFEST, check_model, save_model
-    from smallvessel.interfaces.cnn_training_data import find_training_files, load_sources
+    from smallvessel.interfaces.io.wmh_model import MANIFEST, check_model, save_model
+    from smallvessel.interfaces.wmh.training_data import find_training_files, load_sources
 
     if (args.output / MANIFEST).exists():
         raise UsageError("this folder already holds a model", "Give a new folder", args.output)
@@ -171,8 +171,8 @@ def _command(args: argparse.Namespace) -> str:
 
 def _claim(scratch: Path, identity: dict[str, Any]) -> Path:
     """Make the checkpoint folder, and refuse to resume some other training from it."""
-    from smallvessel.interfaces.files import plain, write_json
-    from smallvessel.interfaces.tables import read_json
+    from smallvessel.interfaces.io.files import plain, write_json
+    from smallvessel.interfaces.io.tables import read_json
 
     marker = scratch / "training.json"
     if scratch.is_dir() and any(not path.name.startswith(".") for path in scratch.iterdir()):

@@ -116,7 +116,7 @@ class Study:
 
     def states(self):
         """As the group level sees them."""
-        from smallvessel.pipelines.derivatives import list_sessions
+        from smallvessel.pipelines.state.published import list_sessions
 
         return {found.folder.name: found.state for found in list_sessions(self.out, self.bids)}
 
@@ -130,7 +130,7 @@ class Study:
         return {row[1] if row[0] == "participant" else row[0]: (row[3], row[4]) for row in rows}
 
     def volumes(self):
-        from smallvessel.interfaces.tables import read_table
+        from smallvessel.interfaces.io.tables import read_table
 
         tables = sorted(self.out.glob("sub-*/**/*_markers.tsv"))
         return {path.name[:-12]: float(read_table(path)[0]["wmh_volume_ml"]) for path in tables}
@@ -145,13 +145,13 @@ def toy(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(SUPPORT), prepend=os.pathsep)
     for name in (
         "toy_app",
-        "smallvessel.pipelines.batch",
-        "smallvessel.pipelines.participant",
+        "smallvessel.pipelines.participant.batch",
+        "smallvessel.pipelines.participant.level",
         "rich.progress",
     ):
         import_module(name)
-    import_module("smallvessel.pipelines.execution")._load_numba()
-    import_module("smallvessel.pipelines.stamps").code_stamp()
+    import_module("smallvessel.pipelines.engine.execution")._load_numba()
+    import_module("smallvessel.pipelines.state.stamps").code_stamp()
     study = Study(tmp_path / AWKWARD)
     monkeypatch.setenv("TOY_FOLDER", str(study.control))
     yield study

@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
-from smallvessel.interfaces.records import Provenance, SessionFolder
-from smallvessel.interfaces.tables import read_table
-from smallvessel.pipelines.inventory import take_inventory, unseen_change
+from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.publishing.records import Provenance, SessionFolder
+from smallvessel.pipelines.dataset.inventory import take_inventory, unseen_change
 
 DWI = "sub-01/dwi/sub-01_dwi.nii.gz"
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from smallvessel.algorithms.errors import InputError, UsageError
 from smallvessel.pipelines.cli import main, parse_arguments
-from smallvessel.pipelines.limits import available_cores, available_memory_gb
-from smallvessel.pipelines.plugins import read_plugin
+from smallvessel.pipelines.engine.limits import available_cores, available_memory_gb
+from smallvessel.pipelines.engine.plugins import read_plugin
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 from smallvessel.algorithms.errors import InputError, UsageError
-from smallvessel.pipelines.dataset import find_images
+from smallvessel.pipelines.dataset.images import find_images
+from smallvessel.pipelines.dataset.sessions import build_session
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.sessions import build_session
 
 ALL = ("wmh", "diffusion")
 

@@ -13,7 +13,7 @@ from selenium.webdriver.support.ui import Select
 from smallvessel.algorithms.network.connectome import to_matrix, to_vector
 from smallvessel.bids_examples.group_derivatives import Recipe, write_group_example
 from smallvessel.pipelines.cli import main
-from smallvessel.pipelines.status import SessionStatus, SubjectStatus
+from smallvessel.pipelines.state.status import SessionStatus, SubjectStatus
 
 pytestmark = pytest.mark.xdist_group("group")
 

@@ -7,12 +7,12 @@ import pytest
 
 from smallvessel.algorithms.stats.settings import ModelSettings
 from smallvessel.bids_examples.group_derivatives import Recipe, write_group_example
-from smallvessel.interfaces.findings import Findings
 from smallvessel.interfaces.group.analysis import Results
 from smallvessel.interfaces.group.markers import CohortTable, MarkerModels, StandardStatistics
-from smallvessel.interfaces.participants import read_participants
-from smallvessel.interfaces.records import Part, Provenance, SessionFolder
-from smallvessel.pipelines.group_cohort import CohortChoices, gather_cohort
+from smallvessel.interfaces.io.participants import read_participants
+from smallvessel.interfaces.publishing.findings import Findings
+from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder
+from smallvessel.pipelines.group.cohort import CohortChoices, gather_cohort
 
 
 @pytest.fixture

@@ -12,23 +12,23 @@ from smallvessel.algorithms.diffusion.harmonics import hemisphere
 from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.resample import downsample, sample
-from smallvessel.interfaces.diffusion.gradient_files import load_dwi, save_dwi
-from smallvessel.interfaces.diffusion.template import load_target
-from smallvessel.interfaces.files import write_json
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.harmonization.model_folder import SiteModel, file_label, read_model
 from smallvessel.interfaces.harmonization.scans import ExtractFeatures, HarmonizeScan, RegisterScan
-from smallvessel.interfaces.images import load_mask, load_volume, save_volume
-from smallvessel.interfaces.records import Part, Provenance, SessionFolder
-from smallvessel.interfaces.tables import read_table
-from smallvessel.pipelines import harmonize_scans
+from smallvessel.interfaces.io.diffusion_template import load_target
+from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
+from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
+from smallvessel.interfaces.io.rish_model import SiteModel, file_label, read_model
+from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.publishing.findings import Findings
+from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder
 from smallvessel.pipelines.cli import main, parse_arguments
-from smallvessel.pipelines.dataset import find_images
-from smallvessel.pipelines.harmonize_sites import assign_sites
-from smallvessel.pipelines.inventory import take_inventory
+from smallvessel.pipelines.dataset.images import find_images
+from smallvessel.pipelines.dataset.inventory import take_inventory
+from smallvessel.pipelines.dataset.sessions import build_session
+from smallvessel.pipelines.harmonize import scans as harmonize_scans
+from smallvessel.pipelines.harmonize.sites import assign_sites
 from smallvessel.pipelines.options.run import settings_from
-from smallvessel.pipelines.sessions import build_session
-from smallvessel.pipelines.stamps import digest, file_stamp
+from smallvessel.pipelines.state.stamps import digest, file_stamp
 
 pytestmark = pytest.mark.xdist_group("harmonize")
 

@@ -5,11 +5,11 @@ import shutil
 import numpy as np
 import pytest
 
-from smallvessel.interfaces.images import load_volume
-from smallvessel.interfaces.records import SessionFolder
-from smallvessel.interfaces.tables import read_table
+from smallvessel.interfaces.io.images import load_volume
+from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.publishing.records import SessionFolder
 from smallvessel.pipelines.cli import main
-from smallvessel.pipelines.derivatives import list_sessions
+from smallvessel.pipelines.state.published import list_sessions
 
 SITES = ("canon", "toshiba")
 QUICK = ["--sloppy", "--dwi-resolution", "4", "--skip-corrections", "motion", "--nprocs", "1"]

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from bids import BIDSLayout
 
-from smallvessel.pipelines.derivatives import list_sessions
+from smallvessel.pipelines.state.published import list_sessions
 from smallvessel.pipelines.tools_cli import main as tools
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("real_session")]

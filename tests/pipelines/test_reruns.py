@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 from smallvessel.pipelines.cli import parse_arguments
-from smallvessel.pipelines.latest_settings import options_digest
 from smallvessel.pipelines.options.participant import settings_from
+from smallvessel.pipelines.state.latest_settings import options_digest
 
 BOTH = ["sub-01.register", "sub-01.segment"]
 
@@ -67,7 +67,7 @@ def test_a_new_revision_is_run_and_makes_the_others_stale(toy):
     toy.ran()
 
     def upgrade():
-        from smallvessel.pipelines import planning
+        from smallvessel.pipelines.participant import planning
 
         toy_app.Segment.revision, planning.code_stamp = 2, lambda: "newer"
 

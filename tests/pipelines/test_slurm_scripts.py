@@ -7,9 +7,9 @@ import subprocess
 
 import pytest
 
-from smallvessel.pipelines import slurm_commands
 from smallvessel.pipelines.cli import main, parse_arguments
-from smallvessel.pipelines.slurm_records import EXIT_LINE, Task, latest_fates
+from smallvessel.pipelines.slurm import commands as slurm_commands
+from smallvessel.pipelines.slurm.records import EXIT_LINE, Task, latest_fates
 
 
 @pytest.fixture(autouse=True)
@@ -121,7 +121,7 @@ def test_a_job_that_slurm_has_forgotten_is_judged_by_its_output(tmp_path, stand_
 
 
 def test_a_failing_squeue_is_not_taken_for_the_end_of_a_job(tmp_path, stand_in, monkeypatch):
-    from smallvessel.pipelines import slurm_plugins
+    from smallvessel.pipelines.engine import slurm_plugins
 
     stand_in("squeue", "Unable to contact slurm controller", 1)
     assert latest_fates([Task("sub-01", "5", "", tmp_path)])["sub-01"][0] == "unknown"

@@ -12,8 +12,8 @@ from selenium.webdriver.common.by import By
 from smallvessel.algorithms.wmh.scores import dice
 from smallvessel.bids_examples.person import make_person
 from smallvessel.bids_examples.structural import scan_structure, true_mask, write_image
-from smallvessel.interfaces.images import load_labels, load_mask
-from smallvessel.interfaces.tables import read_table
+from smallvessel.interfaces.io.images import load_labels, load_mask
+from smallvessel.interfaces.io.tables import read_table
 from smallvessel.resources.marker_definitions import marker_definitions
 from smallvessel.resources.template import template_array
 

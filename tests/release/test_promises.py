@@ -17,7 +17,7 @@ PROMISES = json.loads(Path(__file__).with_name("promises.json").read_text())
 def broken(promised, function):
     """How a call that fitted the promised parameters could fail now. A star marks a keyword-only one."""
     now = {name: p for name, p in inspect.signature(function).parameters.items() if name != "self"}
-    by_position = [name for name, p in now.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    by_position = [name for name, p in now.items() if p.kind is not p.KEYWORD_ONLY]
     faults = []
     for position, entry in enumerate(promised):
         starred, _, default = entry.partition("=")

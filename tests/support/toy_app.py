@@ -14,10 +14,10 @@ from nipype import Node, Workflow
 from nipype.interfaces.base import File, TraitedSpec
 
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_volume
-from smallvessel.workflows.inputs import Destination
-from smallvessel.workflows.publishing import fields_node, publish
+from smallvessel.interfaces.io.images import load_volume
+from smallvessel.interfaces.publishing.findings import Findings
+from smallvessel.workflows.common.inputs import Destination
+from smallvessel.workflows.common.publishing import fields_node, publish
 
 
 class Inputs(StepInputs):

@@ -4,12 +4,12 @@ from nipype import Merge, Node, Workflow
 from nipype.interfaces.utility import Split
 
 from smallvessel.algorithms.diffusion.settings import EDGE_MEASURES, AtlasChoice, DiffusionSettings
+from smallvessel.interfaces.diffusion.network import NetworkMeasures, Threshold
 from smallvessel.interfaces.diffusion.normalization import RequireCoverage
 from smallvessel.interfaces.diffusion.tractography import Deconvolve, PlaceAtlas, TrackConnectomes
-from smallvessel.interfaces.network import NetworkMeasures, Threshold
+from smallvessel.workflows.common.inputs import Destination
+from smallvessel.workflows.common.publishing import Product, fields_node, publish
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, pass_on
-from smallvessel.workflows.inputs import Destination
-from smallvessel.workflows.publishing import Product, fields_node, publish
 
 _MATRICES = {
     "nos": {"Description": "Number of streamlines"},

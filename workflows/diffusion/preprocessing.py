@@ -9,10 +9,10 @@ from smallvessel.interfaces.diffusion.corrections import CorrectDrift, CorrectMo
 from smallvessel.interfaces.diffusion.distortion import EstimateDistortion, ResampleDwi
 from smallvessel.interfaces.diffusion.normalization import NormalizeDwi
 from smallvessel.interfaces.diffusion.reading import CheckGradients, Denoise, ReadSeries, RemoveGibbs
-from smallvessel.interfaces.diffusion.runs import DwiRun
+from smallvessel.interfaces.io.dwi_runs import DwiRun
 from smallvessel.resources.template import SPACE
-from smallvessel.workflows.inputs import Destination
-from smallvessel.workflows.publishing import Product, fields_node, publish
+from smallvessel.workflows.common.inputs import Destination
+from smallvessel.workflows.common.publishing import Product, fields_node, publish
 
 ANATOMY_FIELDS = ("t1w", "flair", "anatomy_mask", "anatomy_to_template", "anatomy_from_template")
 SCAN_FIELDS = ("dwi", "bval", "bvec", "mask")

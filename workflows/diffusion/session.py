@@ -7,12 +7,12 @@ from pathlib import Path
 from nipype import Workflow
 
 from smallvessel.algorithms.diffusion.settings import DiffusionSettings
-from smallvessel.interfaces.diffusion.runs import DwiRun, check_runs, memory_needed_gb
+from smallvessel.interfaces.io.dwi_runs import DwiRun, check_runs, memory_needed_gb
+from smallvessel.workflows.common.inputs import ACQUISITION_KEYS, Destination, Scan, Session
+from smallvessel.workflows.common.publishing import fields_node
 from smallvessel.workflows.diffusion.connectome import init_connectome_wf
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, SPACE_FIELDS, init_preprocessing_wf
 from smallvessel.workflows.diffusion.tensor import init_tensor_wf
-from smallvessel.workflows.inputs import ACQUISITION_KEYS, Destination, Scan, Session
-from smallvessel.workflows.publishing import fields_node
 
 MEASURES_FIELDS = (*SCAN_FIELDS, *SPACE_FIELDS, "wmh_mask")
 _FROM_ANATOMY = {

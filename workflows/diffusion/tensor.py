@@ -6,9 +6,9 @@ from smallvessel.algorithms.diffusion.settings import DiffusionSettings
 from smallvessel.interfaces.diffusion.normalization import RequireCoverage
 from smallvessel.interfaces.diffusion.tensor import SCALARS, FitTensor, ProjectSkeleton, TissueMeans
 from smallvessel.resources.template import SPACE
+from smallvessel.workflows.common.inputs import Destination
+from smallvessel.workflows.common.publishing import Product, fields_node, publish
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, SPACE_FIELDS, pass_on
-from smallvessel.workflows.inputs import Destination
-from smallvessel.workflows.publishing import Product, fields_node, publish
 
 _MAPS = {
     "fa": {"Description": "Fractional anisotropy"},

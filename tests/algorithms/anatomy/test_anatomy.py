@@ -25,7 +25,7 @@ from smallvessel.algorithms.image.volume import Volume, transform_points
 from smallvessel.algorithms.wmh.scores import dice
 from smallvessel.bids_examples.person import make_person
 from smallvessel.bids_examples.structural import scan_structure
-from smallvessel.interfaces.template import load_template
+from smallvessel.interfaces.io.template import load_template
 
 pytestmark = pytest.mark.xdist_group("anatomy")
 

@@ -11,8 +11,8 @@ from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.robustness import scramble
 from smallvessel.algorithms.wmh.scores import dice, score
-from smallvessel.interfaces.cnn_model import load_model
-from smallvessel.interfaces.images import load_labels, load_mask, load_volume
+from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
+from smallvessel.interfaces.io.wmh_model import load_model
 from smallvessel.resources.template import template_file
 
 pytestmark = pytest.mark.xdist_group("cnn")

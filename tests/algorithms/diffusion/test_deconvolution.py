@@ -10,7 +10,7 @@ from smallvessel.algorithms.diffusion.fod_peaks import main_peaks
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.diffusion.response import coil_gain, estimate_response
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.interfaces.images import load_volume, save_volume
+from smallvessel.interfaces.io.images import load_volume, save_volume
 
 TURNS = Rotation.random(216, random_state=0)
 FIRST, SECOND = TURNS.apply([0, 0, 1]), TURNS.apply([1, 0, 0])

@@ -8,7 +8,7 @@ from smallvessel.algorithms.diffusion.tissue_means import region_means, white_ma
 from smallvessel.algorithms.image.resample import downsample, sample
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 from smallvessel.algorithms.image.warp import Warp
-from smallvessel.interfaces.diffusion.template import load_skeleton, load_target
+from smallvessel.interfaces.io.diffusion_template import load_skeleton, load_target
 from smallvessel.resources.template import template_array
 
 GRID = Grid((40, 21, 12), np.eye(4))

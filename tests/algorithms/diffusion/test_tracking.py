@@ -10,8 +10,8 @@ from smallvessel.algorithms.diffusion.connectome import ConnectomeBuilder
 from smallvessel.algorithms.diffusion.settings import TrackingSettings
 from smallvessel.algorithms.diffusion.tracking import seed_batches, track
 from smallvessel.algorithms.image.volume import Grid, Volume
-from smallvessel.interfaces.images import save_volume
-from smallvessel.interfaces.matrices import read_matrix
+from smallvessel.interfaces.io.images import save_volume
+from smallvessel.interfaces.io.matrices import read_matrix
 
 AFFINE = np.array([[2.0, 0, 0, -39], [0, 2, 0, -1], [0, 0, 2, 7], [0, 0, 0, 1]])
 POINTS = Grid((40, 20, 4), AFFINE).points().astype(float)

@@ -15,7 +15,7 @@ from smallvessel.algorithms.harmonization.template import (
 from smallvessel.algorithms.image.resample import downsample, sample
 from smallvessel.algorithms.image.volume import Volume, transform_points
 from smallvessel.algorithms.image.warp import Registration
-from smallvessel.interfaces.diffusion.template import load_target
+from smallvessel.interfaces.io.diffusion_template import load_target
 
 SETTINGS = TemplateSettings(voxel_mm=4.0)
 

@@ -8,7 +8,7 @@ from smallvessel.algorithms.image.deformable import deform
 from smallvessel.algorithms.image.resample import downsample, smooth
 from smallvessel.algorithms.image.volume import Volume, transform_points
 from smallvessel.algorithms.image.warp import Warp
-from smallvessel.interfaces.images import load_warp, save_warp
+from smallvessel.interfaces.io.images import load_warp, save_warp
 from smallvessel.resources.template import template_array
 
 

@@ -17,7 +17,7 @@ from smallvessel.algorithms.simulation.tissues import REGION_OF, tissues_from_la
 from smallvessel.algorithms.training import export, losses, networks, stages  # noqa: E402
 from smallvessel.algorithms.training.settings import PRESETS  # noqa: E402
 from smallvessel.algorithms.wmh import scores  # noqa: E402
-from smallvessel.interfaces.cnn_model import load_model  # noqa: E402
+from smallvessel.interfaces.io.wmh_model import load_model  # noqa: E402
 
 pytestmark = pytest.mark.xdist_group("cnn")
 TINY = replace(PRESETS["tiny"].lesions, patch_size=32, batch_size=4)

@@ -4,7 +4,7 @@ import pytest
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.confluence import array_confluence, confluence, confluence_3d
-from smallvessel.interfaces.images import load_stored
+from smallvessel.interfaces.io.images import load_stored
 
 
 def pair_kernel(shape, decay):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.interfaces.images import load_volume, save_volume
+from smallvessel.interfaces.io.images import load_volume, save_volume
 from smallvessel.pipelines.tools_cli import main
 from smallvessel.resources.template import template_file
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from smallvessel.algorithms.errors import InputError
-from smallvessel.interfaces.group.lesion_files import load_model
+from smallvessel.interfaces.io.lesion_model import load_model
 from smallvessel.pipelines.tools import lesion_model
 
 AFFINE = np.diag([-2.0, 2, 2, 1])

@@ -5,7 +5,7 @@ import pytest
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.interfaces.images import save_volume
+from smallvessel.interfaces.io.images import save_volume
 from smallvessel.pipelines.tools import psmd
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.interfaces.cnn_model import check_model
-from smallvessel.interfaces.images import load_volume, save_volume
+from smallvessel.interfaces.io.images import load_volume, save_volume
+from smallvessel.interfaces.io.wmh_model import check_model
 from smallvessel.pipelines.tools_cli import main
 from smallvessel.resources.template import template_file
 

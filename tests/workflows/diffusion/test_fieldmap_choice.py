@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from smallvessel.workflows.common.inputs import Scan, Session
 from smallvessel.workflows.diffusion.session import session_runs
-from smallvessel.workflows.inputs import Scan, Session
 
 DWI = Scan(Path("sub-1_dwi.nii.gz"), "", {"B0FieldSource": "diffusion"})
 BOLD = {"IntendedFor": ["func/sub-1_task-rest_bold.nii.gz"]}

@@ -19,15 +19,15 @@ from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Warp
 from smallvessel.bids_examples.diffusion import Artefacts, Protocol, scan_dwi, write_dwi
 from smallvessel.bids_examples.diffusion_tissue import BUNDLES, LESION, WHITE, make_tissue
-from smallvessel.interfaces.findings import Findings
-from smallvessel.interfaces.images import load_volume, save_volume, save_warp
-from smallvessel.interfaces.records import SessionFolder
-from smallvessel.interfaces.tables import read_table
+from smallvessel.interfaces.io.images import load_volume, save_volume, save_warp
+from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.publishing.findings import Findings
+from smallvessel.interfaces.publishing.records import SessionFolder
 from smallvessel.reports.diffusion import sections
 from smallvessel.resources.marker_definitions import marker_definitions
 from smallvessel.resources.template import template_array
+from smallvessel.workflows.common.inputs import Scan, Session
 from smallvessel.workflows.diffusion.session import init_diffusion_wf
-from smallvessel.workflows.inputs import Scan, Session
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("diffusion")]
 SLOPPY = DiffusionSettings(

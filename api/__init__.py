@@ -1,0 +1,1 @@
+"""MRI markers of cerebral small vessel disease."""

@@ -1,0 +1,132 @@
+"""Interfaces that register a brain to the template and label it."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from smallvessel.algorithms.anatomy.labelling import label_anatomy
+from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
+from smallvessel.algorithms.anatomy.normalization import normalize
+from smallvessel.algorithms.anatomy.quality import (
+    anatomy_flags,
+    anatomy_volumes,
+    flair_contrast,
+    surface_ratio,
+)
+from smallvessel.interfaces.base import Step, StepInputs
+from smallvessel.interfaces.io.images import (
+    load_labels,
+    load_mask,
+    load_volume,
+    load_warp,
+    save_like,
+    save_warp,
+)
+from smallvessel.interfaces.io.template import load_template
+from smallvessel.interfaces.publishing.findings import Findings
+from smallvessel.resources.template import SPACE
+
+LABEL_NAMES = {
+    name: {int(label): label.name.lower() for label in labels}
+    for name, labels in (("tissues", Tissue), ("structures", Structure), ("lobes", Lobe))
+}
+
+
+class _BrainInputs(StepInputs):
+    scan = File(exists=True, mandatory=True, desc="bias-corrected")
+    contrast = traits.Enum("FLAIR", "T1w", mandatory=True)
+    icv_mask = File(exists=True, mandatory=True)
+    regions = File(exists=True)
+
+
+class _NormalizeOutputs(TraitedSpec):
+    to_template = File(exists=True)
+    from_template = File(exists=True)
+    findings = File(exists=True)
+
+
+class RegisterToTemplate(Step):
+    input_spec = _BrainInputs
+    output_spec = _NormalizeOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        inputs, regions = self.inputs, self.optional("regions")
+        found = normalize(
+            load_volume(inputs.scan),
+            inputs.contrast,
+            load_mask(inputs.icv_mask),
+            load_template(),
+            inputs.settings,
+            folder,
+            regions and load_labels(regions),
+            inputs.seed,
+        )
+        findings = Findings(
+            markers={"registration_correlation": found.correlation, "brain_coverage": found.coverage},
+            details={"overturned": found.overturned},
+            methods=[
+                f"The {inputs.contrast} was registered to {SPACE} (Fonov et al., 2011), affinely "
+                "with ANTs and then by greedy diffeomorphic matching of local correlation."
+            ],
+        )
+        return {
+            "to_template": save_warp(found.to_template, folder / "to_template.nii.gz"),
+            "from_template": save_warp(found.from_template, folder / "from_template.nii.gz"),
+            "findings": findings.save(folder / "findings.json"),
+        }
+
+
+class _LabelInputs(_BrainInputs):
+    from_template = File(exists=True, mandatory=True)
+    registration = File(exists=True, mandatory=True, desc="the registration's findings")
+    report_volumes = traits.Bool(True, usedefault=True, desc="not for a scan of another session")
+
+
+class _LabelOutputs(TraitedSpec):
+    brain_mask = File(exists=True)
+    tissues = File(exists=True)
+    structures = File(exists=True)
+    lobes = File(exists=True)
+    priors = File(exists=True, desc="CSF, grey and white matter on a fourth axis")
+    findings = File(exists=True)
+
+
+class LabelAnatomy(Step):
+    input_spec = _LabelInputs
+    output_spec = _LabelOutputs
+    revision = 3
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        inputs, regions = self.inputs, self.optional("regions")
+        scan, icv, warp = (
+            load_volume(inputs.scan),
+            load_mask(inputs.icv_mask),
+            load_warp(inputs.from_template),
+        )
+        found = label_anatomy(
+            scan, inputs.contrast, icv, load_template(), warp, regions and load_labels(regions)
+        )
+        registration = Findings.load(inputs.registration)
+        markers = dict(registration.markers)
+        if inputs.report_volumes:
+            markers |= anatomy_volumes(
+                scan.with_data(found.tissues), found.structures, markers["brain_coverage"]
+            )
+        surface = float("nan")
+        if inputs.contrast == "FLAIR":
+            markers |= flair_contrast(scan.data, found.priors, found.structures, scan.spacing)
+            surface = surface_ratio(scan, icv.data, found.structures)
+        findings = Findings(markers, anatomy_flags(markers, registration.details["overturned"], surface))
+        findings.methods.append("Lobes and nuclei follow the Harvard-Oxford atlases (Desikan et al., 2006).")
+        images = {
+            "brain_mask": found.brain,
+            "tissues": found.tissues,
+            "structures": found.structures,
+            "lobes": found.lobes,
+            "priors": found.priors,
+        }
+        outputs = {
+            name: save_like(data, inputs.scan, folder / f"{name}.nii.gz") for name, data in images.items()
+        }
+        return {**outputs, "findings": findings.save(folder / "findings.json")}

@@ -1,0 +1,132 @@
+"""Interfaces that prepare structural scans: brain extraction, alignment and bias correction."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from smallvessel.algorithms.anatomy.alignment import align_scans
+from smallvessel.algorithms.anatomy.bias import correct_bias
+from smallvessel.algorithms.anatomy.extraction import icv_from_regions, icv_from_template, is_stripped
+from smallvessel.algorithms.anatomy.foreground import head_tissue, normalise
+from smallvessel.algorithms.anatomy.quality import alignment_flags
+from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.errors import InputError, blaming
+from smallvessel.algorithms.image.ants_bridge import write_affine
+from smallvessel.algorithms.image.resample import resample
+from smallvessel.algorithms.image.volume import Volume
+from smallvessel.interfaces.base import Step, StepInputs
+from smallvessel.interfaces.io.images import (
+    header_doubts,
+    load_labels,
+    load_mask,
+    load_volume,
+    save_like,
+    save_volume,
+)
+from smallvessel.interfaces.io.template import load_template
+from smallvessel.interfaces.publishing.findings import Findings
+
+
+def load_scan(path: str | Path) -> Volume:
+    """A structural scan whose typical tissue is 1."""
+    with blaming(path):
+        return normalise(load_volume(path))
+
+
+class _ExtractInputs(StepInputs):
+    scan = File(exists=True, mandatory=True)
+    contrast = traits.Enum("FLAIR", "T1w", mandatory=True)
+    regions = File(exists=True, desc="the network's regional map; without it the template is used")
+
+
+class _ExtractOutputs(TraitedSpec):
+    icv_mask = File(exists=True)
+    findings = File(exists=True)
+
+
+class ExtractBrain(Step):
+    input_spec = _ExtractInputs
+    output_spec = _ExtractOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        scan, contrast = load_scan(self.inputs.scan), self.inputs.contrast
+        with blaming(self.inputs.scan):
+            if regions := self.optional("regions"):
+                icv, how = icv_from_regions(load_labels(regions)), "a U-Net trained on simulated heads"
+            else:
+                icv = icv_from_template(scan, contrast, load_template(), folder, self.inputs.seed)
+                how = "registration of the template"
+        findings = Findings(flags=header_doubts(self.inputs.scan))
+        findings.methods.append(f"The brain was found on the {contrast} by {how}.")
+        if is_stripped(scan):
+            findings.notes.append(
+                f"The {contrast} came skull-stripped, so the ICV lacks any CSF that was cut."
+            )
+        return {
+            "icv_mask": save_like(icv.data, self.inputs.scan, folder / "icv.nii.gz"),
+            "findings": findings.save(folder / "findings.json"),
+        }
+
+
+class _AlignInputs(StepInputs):
+    flair = File(exists=True, mandatory=True)
+    t1w = File(exists=True, mandatory=True)
+    icv_mask = File(exists=True, mandatory=True)
+
+
+class _AlignOutputs(TraitedSpec):
+    t1w = File(exists=True, desc="its own voxels, under a header that puts them on the FLAIR")
+    transform = File(exists=True, desc="ITK text, which brings the T1w as scanned to the FLAIR")
+    findings = File(exists=True)
+
+
+class AlignT1w(Step):
+    input_spec = _AlignInputs
+    output_spec = _AlignOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        flair, t1w = load_scan(self.inputs.flair), load_scan(self.inputs.t1w)
+        pose, correlation = align_scans(flair, load_mask(self.inputs.icv_mask), t1w, self.inputs.seed)
+        write_affine(pose, str(folder / "rigid.txt"))
+        markers = {"t1w_alignment_correlation": correlation}
+        findings = Findings(
+            markers, alignment_flags(correlation), methods=["The T1w was aligned rigidly to the FLAIR."]
+        )
+        return {
+            "t1w": save_volume(Volume(t1w.data, np.linalg.inv(pose) @ t1w.affine), folder / "t1w.nii"),
+            "transform": folder / "rigid.txt",
+            "findings": findings.save(folder / "findings.json"),
+        }
+
+
+class _BiasInputs(StepInputs):
+    scan = File(exists=True, mandatory=True)
+    icv_mask = File(exists=True, mandatory=True)
+    regions = File(exists=True)
+
+
+class _BiasOutputs(TraitedSpec):
+    corrected = File(exists=True, desc="scaled so that typical brain tissue is 1")
+    findings = File(exists=True)
+
+
+class CorrectBias(Step):
+    input_spec = _BiasInputs
+    output_spec = _BiasOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        scan = load_scan(self.inputs.scan)
+        tissue = resample(load_mask(self.inputs.icv_mask), scan.grid, 0).data
+        if regions := self.optional("regions"):  # N4 would take a large lesion for bias
+            tissue &= resample(load_labels(regions), scan.grid, 0).data != Region.LESION
+        if not np.any(scan.data[tissue]):
+            raise InputError("it does not overlap the FLAIR's brain", "Check its header", self.inputs.scan)
+        tissue &= head_tissue(scan.with_data(scan.data / np.median(scan.data[tissue & (scan.data > 0)])))
+        corrected = np.rint(correct_bias(scan, tissue).data * 2048) / 2048  # halves the file
+        findings = Findings(methods=["Intensity bias was corrected with N4 (Tustison et al., 2010)."])
+        return {
+            "corrected": save_like(corrected, self.inputs.scan, folder / "corrected.nii.gz"),
+            "findings": findings.save(folder / "findings.json"),
+        }

@@ -1,0 +1,240 @@
+"""Covariates by subject and session, from participants.tsv and the sessions tables."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+
+from smallvessel.algorithms.errors import InputError
+from smallvessel.interfaces.io.covariates import AmbiguousCell, Value, as_label, clean_cell, read_column
+from smallvessel.interfaces.io.messages import some
+from smallvessel.interfaces.io.tables import read_table
+
+_STANDARD_COLUMNS = ("participant_id", "session_id", "age", "sex", "site", "group", "acq_time")
+_VISIT_WORDS = (
+    r"screen(ing)?",
+    r"pre|before|bl|base(line)?|first|test|scan",
+    r"mid|second",
+    r"third",
+)
+
+Key = tuple[str, str | None]
+
+
+@dataclass
+class Participants:
+    """Subjects and sessions go by their labels, without `sub-` and `ses-`.
+
+    A column holds numbers or labels, with None for what is missing. A column with an ambiguous
+    cell stays text, and is refused by `require`: a fault in a column that nobody uses stops nothing.
+    """
+
+    path: Path
+    columns: list[str] = field(default_factory=list)
+    rows: dict[Key, dict[str, Value]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    faults: dict[str, InputError] = field(default_factory=dict)
+    _places: dict[Key, tuple[Path, int]] = field(default_factory=dict)  # each row's table and number
+    _per_visit: set[str] = field(default_factory=set)  # the columns that some session's row fills
+    _listed: dict[str, list[str]] = field(default_factory=dict)  # by subject, the sessions with a row
+    _scanned: dict[str, set[str | None]] = field(default_factory=dict)  # and those that exist
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(dict.fromkeys(subject for subject, _ in self.rows))
+
+    def covariates(self, subject: str, session: str | None = None) -> dict[str, Value]:
+        """Every column's value. A session's own row overrides its subject's.
+
+        A site or sex carries over to every visit that lacks it. An age, date or score that the
+        tables give by session for anyone is the subject's at their first visit only.
+        """
+        values: dict[str, Value] = dict.fromkeys(self.columns)
+        values |= self.rows.get((subject, None), {})
+        return values | dict.fromkeys(self._outdated(subject, session)) | self._own(subject, session)
+
+    def _own(self, subject: str, session: str | None) -> dict[str, Value]:
+        listed = self._listed.get(subject, [])
+        if session is None and len(listed) == 1 and self._scanned.get(subject) == {None}:
+            session = listed[0]  # one row for the one scan, though it lies in no session folder
+        row = self.rows.get((subject, session), {})
+        return {column: value for column, value in row.items() if value is not None}
+
+    def _outdated(self, subject: str, session: str | None) -> list[str]:
+        """The columns whose value in the subject's row belongs to an earlier visit than this."""
+        visits = {session, *self._listed.get(subject, ()), *self._scanned.get(subject, ())} - {None}
+        if session is None or session == self.visit_order(subject, visits)[0]:
+            return []
+        return [
+            column
+            for column, value in self.rows.get((subject, None), {}).items()
+            if column in self._per_visit and (isinstance(value, float) or (value and column == "acq_time"))
+        ]
+
+    def label(self, subject: str, session: str | None, column: str) -> str | None:
+        """A value as the name of a site or group, even where the column holds numeric codes."""
+        values = self.rows.get((subject, None), {}) | self._own(subject, session)
+        return as_label(values.get(column))
+
+    def match(self, sessions: Iterable[Key]) -> None:
+        """Learn which sessions exist, and refuse rows that were meant for one of them but miss it."""
+        for subject, session in sessions:
+            self._scanned.setdefault(subject, set()).add(session)
+        for subject, label in self._unmatched():
+            path, number = self._places[subject, label]
+            row, scanned = f"row {number} under the header", self._scanned[subject]
+            if scanned == {None} and (subject, None) not in self.rows:
+                cause = f"{row} is one of several for sub-{subject}, whose scans have no session label"
+                raise InputError(cause, "Keep only the row of the visit that was scanned", path)
+            for meant in sorted(filter(None, scanned)):
+                if _loosely(meant) == _loosely(label) and (subject, meant) not in self.rows:
+                    cause = f"{row} has the session {label!r}, where sub-{subject} has ses-{meant}"
+                    raise InputError(cause, f"Write ses-{meant}, which a spreadsheet leaves as it is", path)
+
+    def _unmatched(self) -> list[tuple[str, str]]:
+        return [
+            (subject, label)
+            for subject, scanned in self._scanned.items()
+            for label in self._listed.get(subject, ())
+            if label not in scanned and (scanned != {None} or len(self._listed[subject]) > 1)
+        ]
+
+    def session_notes(self, labels: Iterable[str | None] = ()) -> list[str]:
+        """What the user should know of how rows met sessions. `labels` are columns of sites or groups."""
+        notes = []
+        if unmatched := [f"{_name(key)} ({self._places[key][0].name})" for key in self._unmatched()]:
+            notes.append(
+                f"These rows match no session, and are not used: {some(unmatched)}. If such a visit was "
+                "scanned, give its row the label of its ses- folder."
+            )
+        gaps: dict[str, list[str]] = {}
+        for subject, scanned in sorted(self._scanned.items()):
+            for session in sorted(filter(None, scanned)):
+                for column in set(self._outdated(subject, session)) - {*self._own(subject, session), *labels}:
+                    gaps.setdefault(column, []).append(_name((subject, session)))
+        return notes + [
+            f"{column} is given by session, so a subject's value counts for their first visit only. "
+            f"It is n/a for {some(names)}; give it in the sessions tables if it is known."
+            for column, names in sorted(gaps.items())
+        ]
+
+    def require(self, *columns: str) -> None:
+        """Refuse columns that are absent or cannot be read without guessing."""
+        for column in columns:
+            if column in self.faults:
+                raise self.faults[column]
+            if column not in self.columns:
+                spellings = {name.lower(): name for name in self.columns}
+                close = [spellings[name] for name in get_close_matches(column.lower(), spellings, n=1)]
+                remedy = f"Did you mean {close[0]!r}? Otherwise add it" if close else "Add it"
+                there = f"its columns are {', '.join(self.columns)}" if self.columns else "it has none"
+                cause = f"there is no column {column!r} ({there})"
+                raise InputError(cause if self.rows else f"{column!r} is needed from it", remedy, self.path)
+
+    def visit_order(self, subject: str, sessions: Iterable[str | None]) -> list[str | None]:
+        """Sessions from first to last: by `acq_time`, else by age, else by their labels."""
+        ordered = sorted(sessions, key=lambda session: _label_order(session or ""))
+        for column in ("age", "acq_time"):
+            times = [self.rows.get((subject, session), {}).get(column) for session in ordered]
+            if all(isinstance(time, float) or re.match(r"\d{4}-\d\d-\d\d", time or "") for time in times):
+                ordered = [ordered[at] for _, at in sorted(zip(times, range(len(times)), strict=True))]
+        return ordered
+
+
+def read_participants(bids_dir: str | Path) -> Participants:
+    """Read participants.tsv, sessions.tsv and each sub-X_sessions.tsv. Any of them may be absent."""
+    root = Path(bids_dir)
+    tables: dict[Path, str | None] = {
+        path: None
+        for path in (root / "participants.tsv", root / "sessions.tsv")
+        if path.exists() or path.is_symlink()
+    }
+    tables |= {path: path.parent.name for path in sorted(root.glob("sub-*/sub-*_sessions.tsv"))}
+    people = _read(root / "participants.tsv", tables)
+    people.match(_sessions_in(root))
+    return people
+
+
+def _sessions_in(root: Path) -> Iterator[Key]:
+    for subject in sorted(root.glob("sub-*/")):
+        labels = [path.name[4:] for path in subject.glob("ses-*/")]
+        yield from ((subject.name[4:], label) for label in labels)
+        if not labels and any((subject / folder).is_dir() for folder in ("anat", "dwi")):
+            yield subject.name[4:], None
+
+
+def read_people(path: str | Path) -> Participants:
+    """Read one table with a `participant_id` column, and perhaps a `session_id`, from anywhere."""
+    return _read(Path(path), {Path(path): None})
+
+
+def _read(main: Path, tables: dict[Path, str | None]) -> Participants:
+    cells: dict[str, list[tuple[Key, Path, str]]] = {}
+    people = Participants(main)
+    for path, subject in tables.items():
+        for number, row in enumerate(read_table(path), start=1):
+            row = _standard_names(row, path)
+            key = _key(row, subject, number, path)
+            if key[1]:
+                people._per_visit.update(column for column, cell in row.items() if clean_cell(cell))
+                if key not in people.rows:
+                    people._listed.setdefault(key[0], []).append(key[1])
+            people._places.setdefault(key, (path, number))
+            people.rows.setdefault(key, {})
+            for column, cell in row.items():
+                cells.setdefault(column, []).append((key, path, cell))
+    for column, entries in cells.items():
+        people.columns.append(column)
+        try:
+            values, notes = read_column(column, [cell for *_, cell in entries])
+        except AmbiguousCell as fault:
+            key, path, cell = entries[fault.row]
+            cause = f"in the row of {_name(key)}, column {column!r}, {cell!r} {fault.cause}"
+            people.faults[column] = InputError(cause, fault.remedy, path)
+            values, notes = [clean_cell(cell) for *_, cell in entries], []
+        people.notes += notes
+        for (key, path, _), value in zip(entries, values, strict=True):
+            if (earlier := people.rows[key].setdefault(column, value)) != value:
+                cause = f"{_name(key)} has two rows, with {earlier!r} and {value!r} in column {column!r}"
+                raise InputError(cause, "Keep one, or tell them apart in a session_id column", path)
+    return people
+
+
+def _standard_names(row: dict[str, str], path: Path) -> dict[str, str]:
+    renamed: dict[str, str] = {}
+    for name, cell in row.items():
+        plain = re.sub(r"[\s_-]+", "_", name.lower())
+        name = plain if plain in _STANDARD_COLUMNS else name
+        if name in renamed:
+            raise InputError(f"the column {name!r} stands twice", "Rename or remove one", path)
+        renamed[name] = cell
+    return renamed
+
+
+def _key(row: dict[str, str], subject: str | None, number: int, path: Path) -> Key:
+    """Take the identifying cells out of `row`."""
+    needed = "session_id" if subject else "participant_id"
+    if needed not in row:
+        cause = f"there is no column {needed!r} (its columns are {', '.join(row)})"
+        raise InputError(cause, f"Make the first line a header that has {needed}", path)
+    if not clean_cell(row[needed]):
+        raise InputError(f"row {number} under the header has no {needed}", "Fill it in", path)
+    named, session = clean_cell(row.pop("participant_id", "")), clean_cell(row.pop("session_id", ""))
+    return re.sub("(?i)^sub-", "", subject or named or ""), session and re.sub("(?i)^ses-", "", session)
+
+
+def _name(key: Key) -> str:
+    return f"sub-{key[0]}" + (f" ses-{key[1]}" if key[1] else "")
+
+
+def _loosely(label: str) -> str:
+    """Without what spreadsheets and typists change: case, leading zeros, a final .0, and separators."""
+    return re.sub(r"[.,]0+$|(?<!\d)0+(?=\d)|[\W_]", "", label.casefold())
+
+
+def _label_order(label: str) -> tuple[int, list[str | int]]:
+    """Baseline before follow-up, pre before post, and 2 before 10."""
+    known = (rank for rank, words in enumerate(_VISIT_WORDS) if re.fullmatch(f"({words})(op)?", label, re.I))
+    parts = re.split(r"([0-9]+)", label.lower())
+    return next(known, len(_VISIT_WORDS)), [int(part) if at % 2 else part for at, part in enumerate(parts)]

@@ -1,0 +1,180 @@
+"""A RISH model on disk: model.json, the template, and each site's features and scales."""
+
+import hashlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from smallvessel.algorithms.errors import InputError, MissingInputError
+from smallvessel.algorithms.harmonization.matching import ADVISED_CONTROLS, Demographics
+from smallvessel.algorithms.harmonization.model import Model, Site
+from smallvessel.algorithms.harmonization.settings import TemplateSettings
+from smallvessel.algorithms.harmonization.sharpness import LARGEST_WEIGHT
+from smallvessel.interfaces.io.files import PARTIAL_PREFIX, write_json
+from smallvessel.interfaces.io.tables import read_json, require_file
+
+FORMAT_VERSION = 2  # 1 lacks each site's `roughness`, `blur` and `noise`
+FOLDER = "harmonization"
+DESCRIPTION, TEMPLATE, TRENDS = "model.json", "template.nii.gz", "reference_trends.nii.gz"
+_COPY_AGAIN = "Copy the whole model folder again, or train it anew with harmonize --retrain"
+
+
+@dataclass(frozen=True)
+class SiteModel:
+    """All that one site's scans need of a model. Adding another site changes none of it."""
+
+    model_id: str
+    site: str
+    site_column: str
+    reference_site: str
+    order: int
+    b_values: tuple[int, ...]
+    settings: TemplateSettings
+    seed: int
+    sloppy: bool
+    too_few_controls: bool
+    template: str
+    scales: tuple[str, ...]  # for orders 0, 2, ...
+    blur: float = 0.0
+
+    @classmethod
+    def of(cls, model: Model, folder: Path, site: str) -> "SiteModel":
+        record = model.sites[site]
+        fewest = min(record.matched.count, model.reference.matched.count)
+        return cls(
+            model_id(model),
+            site,
+            model.site_column,
+            model.reference_site,
+            record.order,
+            record.b_values,
+            model.template,
+            model.seed,
+            model.sloppy,
+            fewest < ADVISED_CONTROLS and site != model.reference_site,
+            str(folder / TEMPLATE),
+            tuple(str(folder / name) for name in scale_names(model, site)),
+            record.blur,
+        )
+
+
+def model_id(model: Model) -> str:
+    """Of the template and the reference, which are all that the sites share."""
+    shared = model.files[TEMPLATE] + model.files[features_name(model.reference)]
+    return hashlib.sha256(shared.encode()).hexdigest()[:12]
+
+
+def features_name(site: Site) -> str:
+    return f"site-{site.label}_features.nii.gz"
+
+
+def scale_names(model: Model, site: str) -> list[str]:
+    return [
+        f"site-{model.sites[site].label}_order-{order}_scale.nii.gz" for order in model.scaled_orders(site)
+    ]
+
+
+def file_label(site: str, taken: Iterable[str]) -> str:
+    """A site's name in letters and digits, unique even on a file system that ignores case."""
+    plain, used = re.sub("[^A-Za-z0-9]", "", site)[:40] or "site", {label.lower() for label in taken}
+    choices = (plain, *(f"{plain}x{number}" for number in range(2, len(used) + 2)))
+    return next(label for label in choices if label.lower() not in used)
+
+
+def _file_names(model: Model) -> list[str]:
+    of_sites = [[features_name(site), *scale_names(model, name)] for name, site in model.sites.items()]
+    return [TEMPLATE, TRENDS, *(name for names in of_sites for name in names)]
+
+
+def _sha256(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def read_model(folder: Path) -> Model:
+    """The model's description, once every file is known to be the one that it was written with."""
+    path = folder / DESCRIPTION
+    if not path.exists() and not path.is_symlink():
+        remedy = f"Give the folder OUTPUT_DIR/{FOLDER} that the harmonize level wrote"
+        raise MissingInputError(f"there is no harmonization model here (no {DESCRIPTION})", remedy, folder)
+    content = read_json(path)
+    found = content.get("format_version")
+    if isinstance(found, int | float) and found > FORMAT_VERSION:
+        cause = f"the model has format {found}, and this smallvessel reads up to {FORMAT_VERSION}"
+        raise InputError(cause, "Upgrade smallvessel, or train the model with this version", path)
+    try:
+        model = _parse(content)
+        expected = {name: model.files[name] for name in _file_names(model)}
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        cause = f"this is not a whole description of a model ({type(error).__name__}: {error})"
+        raise InputError(cause, _COPY_AGAIN, path) from None
+    for name, checksum in expected.items():
+        if not (folder / name).exists() and not (folder / name).is_symlink():
+            raise MissingInputError("this file of the model is missing", _COPY_AGAIN, folder / name)
+        if _sha256(require_file(folder / name)) != checksum:
+            raise InputError("this file is damaged or belongs to another model", _COPY_AGAIN, folder / name)
+    return model
+
+
+def _parse(content: dict[str, Any]) -> Model:
+    if content["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError("format_version")
+    stated = content["template"]
+    iterations = tuple(int(count) for count in stated["iterations"])
+    template = TemplateSettings(float(stated["voxel_mm"]), int(stated["rounds"]), iterations)
+    if not (0.5 <= template.voxel_mm <= 10 and 1 <= len(iterations) <= 3 and min(iterations) >= 0):
+        raise ValueError("template")
+    return Model(
+        str(content["reference_site"]),
+        str(content["site_column"]),
+        template,
+        int(content["seed"]),
+        bool(content["sloppy"]),
+        tuple(content["template_sites"]),
+        {name: _parse_site(site) for name, site in content["sites"].items()},
+        dict(content["files"]),
+    )
+
+
+def _parse_site(content: dict[str, Any]) -> Site:
+    values: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in content.items()}
+    values.update({key: Demographics(**content[key]) for key in ("candidates", "matched")})
+    site = Site(**values)
+    if not re.fullmatch("[A-Za-z0-9]+", site.label) or site.order not in (2, 4) or not min(site.b_values) > 0:
+        raise ValueError(f"site {site.label!r}")
+    levels = (site.roughness or 0, *site.noise)
+    if not (abs(site.blur) <= LARGEST_WEIGHT and min(levels) >= 0 and len(site.noise) in (0, 2)):
+        raise ValueError(f"sharpness or noise of site {site.label!r}")
+    return site
+
+
+def write_model(model: Model, sources: Mapping[str, Path], folder: Path) -> Path:
+    """Put the files that `sources` gives for each name in place of `folder`, all together."""
+    partial, old = (
+        folder.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{folder.name}") for _ in range(2)
+    )
+    try:
+        partial.mkdir(parents=True)
+        for name in _file_names(model):
+            shutil.copyfile(sources[name], partial / name)
+            # Nipype knows a file by its date, and would run the earlier sites again if that changed.
+            status = os.stat(sources[name])
+            os.utime(partial / name, ns=(status.st_atime_ns, status.st_mtime_ns))
+        model = replace(model, files={name: _sha256(partial / name) for name in _file_names(model)})
+        heading = {"format_version": FORMAT_VERSION, "generated_by": f"smallvessel {version('smallvessel')}"}
+        write_json(partial / DESCRIPTION, {**heading, "model_id": model_id(model), **asdict(model)})
+        if folder.exists():
+            folder.rename(old)
+        partial.rename(folder)
+    finally:
+        if old.exists() and not folder.exists():
+            old.rename(folder)
+        for leftover in (partial, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+    return folder / DESCRIPTION

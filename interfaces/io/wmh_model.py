@@ -1,0 +1,118 @@
+"""The stored form of a model: a folder with `model.json` and one ONNX file for each network.
+
+Both are plain data. Loading a model runs no code from it and reads nothing outside its folder.
+"""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smallvessel.algorithms.cnn.model import Model, Stage, open_network
+from smallvessel.algorithms.cnn.regions import CONTEXT, Region
+from smallvessel.algorithms.errors import InputError, MissingInputError
+from smallvessel.interfaces.io.files import atomic_path, write_json
+from smallvessel.resources.model import shipped_model
+
+FORMAT_VERSION = 1
+MANIFEST = "model.json"
+_COPY_AGAIN = "Copy the model's folder again, or train it again"
+
+
+def model_folder(path: str | Path | None = None) -> Path:
+    """The folder of a model that is named by its folder or its manifest; None is the shipped one."""
+    path = shipped_model() if path is None else Path(path)
+    return path.parent if path.name == MANIFEST else path
+
+
+def save_model(model: Model, folder: str | Path) -> Path:
+    """Write a model. The manifest comes last, so a folder that has one is whole."""
+    folder = Path(folder)
+    stages = {}
+    for name, stage in (("regions", model.regions), ("lesions", model.lesions)):
+        files = {}
+        for number, network in enumerate(stage.networks, 1):
+            with atomic_path(folder / (file := f"{name}-{number}.onnx")) as partial:
+                partial.write_bytes(network)
+            files[file] = hashlib.sha256(network).hexdigest()
+        stages[name] = {
+            "dimensions": stage.dimensions,
+            "channels": stage.channels,
+            "finest_pixel_mm": stage.finest_pixel_mm,
+            "sha256": files,
+        }
+    manifest = {"format_version": FORMAT_VERSION, "version": _version(model), "threshold": model.threshold}
+    write_json(folder / MANIFEST, manifest | stages | {"history": model.history})
+    return folder
+
+
+def load_model(path: str | Path | None = None) -> Model:
+    """Read a model and compare its checksums. None gives the shipped one."""
+    folder = model_folder(path)
+    file = folder / MANIFEST
+    if not file.is_file():
+        remedy = "Give the folder that `smallvessel-tools train` wrote"
+        raise MissingInputError(f"this is not a model: there is no {MANIFEST}", remedy, folder)
+    try:
+        manifest = json.loads(file.read_bytes())
+        if (found := manifest["format_version"]) > FORMAT_VERSION:
+            cause = f"the model has format {found}, and this smallvessel reads up to {FORMAT_VERSION}"
+            raise InputError(cause, "Upgrade smallvessel", file)
+        threshold = float(manifest["threshold"])
+        if not 0 < threshold < 1:
+            raise ValueError("the threshold is not between 0 and 1")
+        regions, lesions = (_load_stage(manifest[name], folder) for name in ("regions", "lesions"))
+        history = tuple(manifest.get("history", ()))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"the model's manifest is damaged ({reason})", _COPY_AGAIN, file) from error
+    return Model(regions, lesions, threshold, _version(Model(regions, lesions, threshold)), history)
+
+
+def check_model(path: str | Path | None = None) -> Model:
+    """Load a model and try each network on a blank image, so that a bad one fails before any scan is run."""
+    model = load_model(path)
+    for stage, context, outputs in ((model.regions, 0, len(Region)), (model.lesions, len(CONTEXT), 1)):
+        sides = (stage.stride,) * stage.dimensions
+        blank = np.zeros((1, (3 if stage.dimensions == 2 else 1) + context, *sides), np.float32)
+        for network in stage.networks:
+            try:
+                result = open_network(network)(blank)
+            except Exception as error:  # ONNX Runtime's errors share no other base
+                cause = f"ONNX Runtime cannot run one of the networks ({str(error).splitlines()[0]})"
+                raise InputError(cause, _COPY_AGAIN, model_folder(path)) from error
+            if result.shape != (1, outputs, *sides) or not np.isfinite(result).all():
+                raise InputError("a network gives no valid probabilities", _COPY_AGAIN, model_folder(path))
+    return model
+
+
+def _load_stage(entry: dict[str, Any], folder: Path) -> Stage:
+    networks = []
+    for name, digest in entry["sha256"].items():
+        if not re.fullmatch(r"\w[\w.-]*\.onnx", name):
+            raise ValueError(f"{name!r} is not the name of an ONNX file in the model's folder")
+        if not (folder / name).is_file():
+            raise MissingInputError("this part of the model is missing", _COPY_AGAIN, folder / name)
+        networks.append((folder / name).read_bytes())
+        if hashlib.sha256(networks[-1]).hexdigest() != digest:
+            raise InputError("the file is damaged: its checksum differs", _COPY_AGAIN, folder / name)
+    channels = tuple(int(count) for count in entry["channels"])
+    if not networks or entry["dimensions"] not in (2, 3) or not 2 <= len(channels) <= 7:
+        raise ValueError("a stage has no networks, or an unknown architecture")
+    if not 0.25 <= (pixel_mm := float(entry.get("finest_pixel_mm", 1))) <= 1:
+        raise ValueError("a stage's finest pixel is not between 0.25 and 1 mm")
+    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm)
+
+
+def _version(model: Model) -> str:
+    digest = hashlib.sha256(repr(model.threshold).encode())
+    for network in model.regions.networks + model.lesions.networks:
+        digest.update(network)
+    if model.lesions.finest_pixel_mm != 1:  # a model that names no pixel size keeps its version
+        digest.update(repr(model.lesions.finest_pixel_mm).encode())
+    return digest.hexdigest()[:12]

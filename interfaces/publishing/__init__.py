@@ -1,0 +1,1 @@
+"""From a branch's results to the derivative dataset, with their records."""

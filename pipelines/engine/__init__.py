@@ -1,0 +1,1 @@
+"""Running a Nipype graph: plugins, workers, the cache and resource limits."""

@@ -1,0 +1,86 @@
+"""The group level: from published derivatives and participants.tsv to `group/` and group.html."""
+
+import argparse
+import hashlib
+import json
+import shutil
+from collections import Counter
+from pathlib import Path
+from textwrap import shorten
+
+from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort
+from smallvessel.interfaces.group.publish import GROUP_FOLDER, write_report
+from smallvessel.interfaces.io.files import plain, write_text
+from smallvessel.interfaces.io.participants import read_participants
+from smallvessel.interfaces.io.tables import read_table
+from smallvessel.pipelines.engine.execution import execute
+from smallvessel.pipelines.group.checks import check_request
+from smallvessel.pipelines.group.cohort import CohortChoices, gather_cohort
+from smallvessel.pipelines.options.group import settings_from
+from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.state.locks import locked
+from smallvessel.pipelines.state.output import LOG
+from smallvessel.workflows.group import init_group_wf
+
+_SHOWN_CHARACTERS = 60
+
+
+def run(run: RunSettings, args: argparse.Namespace) -> int:
+    settings = settings_from(args)
+    if run.reports_only and not run.dry_run:
+        print(write_report(run.output_dir))
+        return 0
+    people = read_participants(run.bids_dir)
+    site = args.site_column
+    choices = CohortChoices(args.group_column, site, args.control_group, tuple(args.exclude or ()))
+    cohort = gather_cohort(run, people, choices)
+    check_request(cohort, people, settings, run.output_dir / GROUP_FOLDER)
+    if run.sloppy:
+        cohort.notes.append("--sloppy was used: the lesion model is coarse. Do not publish these results.")
+    for note in cohort.notes:
+        LOG.warning(note)
+    states = Counter(row[STATUS] for row in cohort.rows if not row["harmonized"])
+    print(
+        ", ".join(f"{count} {'usable' if state == DONE else state}" for state, count in states.items()),
+        "sessions",
+    )
+    if run.dry_run:
+        return 0
+    with locked(run, ["group"]):
+        cohort_file = _save(cohort, run.work_dir / "group")
+        workflow = init_group_wf(cohort_file, run.output_dir, settings, sessions=len(cohort.rows))
+        failures = execute(workflow, run)
+        for failure in failures:
+            LOG.error("The group level failed, and its results were not published: %s", failure.message)
+        if failures:
+            return 1
+        if run.clean_work:
+            shutil.rmtree(run.work_dir / "group")
+    _say_what_was_left_out(run.output_dir / GROUP_FOLDER / "left_out.tsv")
+    print(run.output_dir / "group.html")
+    return 0
+
+
+def _save(cohort: Cohort, folder: Path) -> Path:
+    """Named by its content, and never rewritten, so that an unchanged cohort is found in the cache."""
+    text = json.dumps(plain(cohort))
+    path = folder / f"cohort-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
+    for earlier in set(folder.glob("cohort-*.json")) - {path}:
+        earlier.unlink()
+    return path if path.exists() else write_text(path, text)
+
+
+def _say_what_was_left_out(path: Path) -> None:
+    """Each analysis's first reason, with the analyses that share it on one line."""
+    rows = read_table(path)
+    lines: dict[str, dict[str, str]] = {}
+    for row in rows:
+        lines.setdefault(row["analysis"], row)
+    shared: dict[str, list[str]] = {}
+    for analysis, row in lines.items():
+        part = "" if row["part"] == "n/a" else f" ({shorten(row['part'], _SHOWN_CHARACTERS)})"
+        shared.setdefault(row["reason"], []).append(analysis + part)
+    for reason, analyses in shared.items():
+        LOG.warning("Left out %s: %s", "; ".join(analyses), reason)
+    if len(rows) > len(lines):
+        LOG.warning("More was left out; see %s", path)

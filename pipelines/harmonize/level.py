@@ -1,0 +1,210 @@
+"""The harmonize level: train a RISH model on each site's controls, or add sites to one."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from smallvessel.algorithms.errors import InputError, UsageError
+from smallvessel.algorithms.harmonization.model import Model
+from smallvessel.interfaces.harmonization.training import TrainingPlan, write_report
+from smallvessel.interfaces.io.participants import read_participants
+from smallvessel.interfaces.io.rish_model import (
+    DESCRIPTION,
+    FOLDER,
+    file_label,
+    read_model,
+    write_model,
+)
+from smallvessel.pipelines.engine.execution import execute
+from smallvessel.pipelines.harmonize import controls, scans
+from smallvessel.pipelines.harmonize.controls import Candidate
+from smallvessel.pipelines.harmonize.sites import listed, preprocessing_of, site_column
+from smallvessel.pipelines.options.harmonize import settings_from
+from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.state.locks import locked
+from smallvessel.pipelines.state.output import LOG, begin_output
+from smallvessel.workflows.harmonization.training import init_training_wf
+
+Sites = dict[str, list[Candidate]]
+_RETRAIN = "Pass --retrain to replace the model, which changes every site's results"
+
+
+def run(run: RunSettings, args: argparse.Namespace) -> int:
+    """Train OUTPUT_DIR/harmonization. Returns 1 if a step, or the preprocessing of a control, failed."""
+    folder = run.output_dir / FOLDER
+    if run.reports_only:
+        read_model(folder)
+        return 0 if run.dry_run else _finish(run, write_report(folder, run.output_dir))
+    source, earlier = _earlier_model(run, args)
+    if not args.controls:
+        raise UsageError(
+            "the harmonize level needs --controls", "Pass, for one, --controls 'group == control'"
+        )
+    people = read_participants(run.bids_dir)
+    column = site_column(args, people, earlier)
+    candidates = controls.find_candidates(run, args, people, column, earlier)
+    reference = _reference_site(args, candidates, earlier, column)
+    if source and earlier:
+        candidates = _new_sites(candidates, earlier, args)
+        if not candidates:
+            return _keep(run, source, earlier)
+
+    offered, lost = candidates, list[str]()
+    tried: set[str] = set()
+    # A control that cannot be preprocessed is dropped, and matching may then call for others.
+    while True:
+        kept = controls.match(candidates, reference, earlier, args.skip_matching)
+        everyone = [person for group in kept.values() for person in group]
+        ready = {person.session.name: scans.published(person, run, args) for person in everyone}
+        waiting = [person.session for person in everyone if not ready[person.session.name]]
+        if failed := [session.name for session in waiting if session.name in tried]:
+            lost += failed
+            candidates = _without(candidates, failed)
+            continue
+        parameters = {name: found[1] for name, found in ready.items() if found}
+        parameters |= {session.name: preprocessing_of(session, args) for session in waiting}
+        by_site = {
+            site: {c.session.name: parameters[c.session.name] for c in group} for site, group in kept.items()
+        }
+        voxel_mm, options = scans.common_preprocessing(by_site, earlier)
+        if run.dry_run or not waiting:
+            break
+        print(f"Preprocessing {len(waiting)} training control(s) first.", flush=True)
+        scans.preprocess(waiting, run, args)
+        tried |= {session.name for session in waiting}
+
+    files = {name: found[0] for name, found in ready.items() if found}
+    model = earlier or Model(
+        reference, column, settings_from(args, voxel_mm), run.seed, run.sloppy, tuple(kept), {}
+    )
+    for site, group in kept.items():
+        label = file_label(site, (known.label for known in model.sites.values()))
+        record = controls.describe_site(label, candidates[site], group, options[site], args)
+        failed = [person.session.name for person in offered[site] if person.session.name in lost]
+        record = replace(record, left_out=record.left_out | dict.fromkeys(failed, "its preprocessing failed"))
+        flagged = {
+            name: list(files[name].flags) for name in record.controls if name in files and files[name].flags
+        }
+        model = replace(model, sites=model.sites | {site: replace(record, flagged=flagged)})
+    if run.dry_run:
+        return _describe(model, kept, [session.name for session in waiting])
+    chosen = {site: tuple(files[person.session.name] for person in group) for site, group in kept.items()}
+    with locked(run, ["harmonize", *{f"sub-{person.session.subject}" for person in everyone}]):
+        failures = execute(init_training_wf(TrainingPlan(model, chosen, source), run.output_dir), run)
+    for failure in failures:
+        LOG.error("%s: %s", failure.node, failure.message)
+    if failures:
+        LOG.error("No model was written. Finished steps are cached for the next run.")
+        return InputError.exit_code if all(failure.bad_input for failure in failures) else 1
+    if lost:
+        LOG.error("The model was trained without %s, whose preprocessing failed.", listed(lost))
+    return _finish(run, folder.with_suffix(".html")) or int(bool(lost))
+
+
+def _earlier_model(run: RunSettings, args: argparse.Namespace) -> tuple[Path | None, Model | None]:
+    """The model to add to, and its folder."""
+    folder, given = run.output_dir / FOLDER, args.harmonization
+    exists = (folder / DESCRIPTION).exists()
+    if not exists and folder.exists() and (not folder.is_dir() or any(folder.iterdir())) and not args.retrain:
+        raise UsageError(
+            "this is in the way of the model, and is not one", "Move it, or pass --retrain", folder
+        )
+    if given and given != folder.resolve():
+        model = read_model(given)
+        if not exists or args.retrain:
+            return given, model
+        own = read_model(folder)
+        if model.files.items() <= own.files.items():
+            return folder, own
+        raise UsageError(f"OUTPUT_DIR already holds another model than {given}", _RETRAIN, folder)
+    if args.retrain or not (exists or given):
+        return None, None
+    return folder, read_model(folder)
+
+
+def _reference_site(args: argparse.Namespace, sites: Sites, earlier: Model | None, column: str) -> str:
+    asked = args.reference_site
+    if earlier:
+        if asked and earlier.find_site(asked) is None and asked.casefold() not in map(str.casefold, sites):
+            raise InputError(
+                f"there is no site {asked!r}", f"The model's reference is {earlier.reference_site}"
+            )
+        if asked and earlier.find_site(asked) != earlier.reference_site:
+            raise UsageError(f"the existing model's reference site is {earlier.reference_site}", _RETRAIN)
+        if args.template_rounds not in (None, earlier.template.rounds):
+            raise UsageError(f"the existing model's template took {earlier.template.rounds} rounds", _RETRAIN)
+        if args.sloppy != earlier.sloppy:
+            cause = f"the existing model was trained {'with' if earlier.sloppy else 'without'} --sloppy"
+            raise UsageError(cause, f"Do the same to add a site. {_RETRAIN}")
+        return earlier.reference_site
+    choices = f"Choose --reference-site from: {listed(sites) or 'nothing, as the column is empty'}"
+    if not asked:
+        raise UsageError("the harmonize level needs --reference-site", choices)
+    found = next((site for site in sites if site.casefold() == asked.strip().casefold()), None)
+    if found is None:
+        raise InputError(f"no diffusion scan has the site {asked!r} in the column {column!r}", choices)
+    if len(sites) < 2:
+        cause = f"every diffusion scan is from site {found}, so there is nothing to harmonize"
+        raise InputError(cause, "Check --site-column and --participant-label")
+    return found
+
+
+def _new_sites(sites: Sites, earlier: Model, args: argparse.Namespace) -> Sites:
+    """The earlier sites' maps never change unasked, even where their controls have."""
+    new = {site: group for site, group in sites.items() if site not in earlier.sites}
+    changed = [
+        site
+        for site, group in sites.items()
+        if group and site not in new and controls.inputs_digest(group, args) != earlier.sites[site].inputs
+    ]
+    if changed:
+        cause = f"The controls now chosen at site {listed(changed)} are not those that the model learned from"
+        if not new and controls.rule_text(args) not in (site.rule for site in earlier.sites.values()):
+            raise UsageError(cause, _RETRAIN)
+        LOG.warning("%s; its maps stay as they are. %s.", cause, _RETRAIN)
+    return new
+
+
+def _without(sites: Sites, names: list[str]) -> Sites:
+    left = {site: [c for c in group if c.session.name not in names] for site, group in sites.items()}
+    if empty := [site for site, group in left.items() if not group]:
+        cause = f"site {listed(empty)} has no controls left: the preprocessing of {listed(names)} failed"
+        raise InputError(cause, "Mend those scans, or choose other controls")
+    return left
+
+
+def _keep(run: RunSettings, source: Path, model: Model) -> int:
+    print(f"The model already has every site ({', '.join(model.sites)}), and stays as it is.")
+    if run.dry_run:
+        return 0
+    folder = run.output_dir / FOLDER
+    with locked(run, ["harmonize"]):
+        begin_output(run)
+        if source != folder:
+            write_model(model, {name: source / name for name in model.files}, folder)
+        return _finish(run, write_report(folder, run.output_dir))
+
+
+def _describe(model: Model, kept: Sites, waiting: list[str]) -> int:
+    for site in kept:
+        record, orders = model.sites[site], ", ".join(map(str, model.scaled_orders(site)))
+        print(f"Site {site}: orders {orders} would be learned from {listed(record.controls)}.")
+    if waiting:
+        print(f"These would be preprocessed first: {listed(waiting)}.")
+    for warning in model.warnings():
+        LOG.warning(warning)
+    return 0
+
+
+def _finish(run: RunSettings, report: Path) -> int:
+    folder = run.output_dir / FOLDER
+    if not report.exists():  # a plugin that only submits jobs
+        print(f"The submitted jobs will write the model to {folder}.")
+        return 0
+    model = read_model(folder)
+    for warning in model.warnings():
+        LOG.warning(warning)
+    print(
+        f"Model: {folder}\nReport: {report}\nApply it at the participant level with --harmonization {folder}"
+    )
+    return 0

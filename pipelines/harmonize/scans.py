@@ -1,0 +1,107 @@
+"""The controls' preprocessed scans: those that are published, and the participant run that makes the rest."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+from smallvessel.algorithms.errors import UsageError
+from smallvessel.algorithms.harmonization.model import Model
+from smallvessel.interfaces.harmonization.training import Control
+from smallvessel.interfaces.io.tables import read_json
+from smallvessel.interfaces.publishing.records import SessionFolder
+from smallvessel.pipelines.dataset.inventory import unseen_change
+from smallvessel.pipelines.harmonize.controls import Candidate
+from smallvessel.pipelines.harmonize.sites import as_flags, listed, preprocessing_of, preprocessing_options
+from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.state.stamps import has_changed
+from smallvessel.workflows.common.inputs import Session
+
+_PART, _RAW = "dwi", "bids:raw:"
+_FILES = (
+    "desc-preproc_dwi.nii.gz",
+    "desc-preproc_dwi.bval",
+    "desc-preproc_dwi.bvec",
+    "desc-brain_mask.nii.gz",
+)
+
+
+def published(
+    person: Candidate, run: RunSettings, args: argparse.Namespace
+) -> tuple[Control, dict[str, Any]] | None:
+    """A control's files and their `Parameters`; None if missing, outdated or not as this run asks."""
+    session = person.session
+    folder = SessionFolder(run.output_dir, session.subject, session.session)
+    parts = folder.parts()
+    part = parts.get(_PART)
+    if part is None or not folder.is_intact(part):
+        return None
+    for source, stamp in part.provenance.inputs.items():
+        if (run.bids_dir / source).is_file() and has_changed(run.bids_dir / source, stamp):
+            return None
+    if unseen_change(run.bids_dir, folder, [part.provenance]):
+        return None
+    dwi, bval, bvec, mask, sidecar = (
+        folder.file(next(name for name in part.files if name.endswith(ending)))
+        for ending in (*_FILES, "desc-preproc_dwi.json")
+    )
+    described, asked = read_json(sidecar), preprocessing_of(session, args)
+    sources = {uri for uri in described["Sources"] if "/dwi/" in uri}
+    found = described["Parameters"] | {"derivatives": not all(uri.startswith(_RAW) for uri in sources)}
+    # Options that were not given here defer to the participant run, which may have been days ago.
+    if (
+        (found["sloppy"] and not run.sloppy)
+        or args.dwi_resolution not in (None, found["voxel_mm"])
+        or not set(preprocessing_options(asked)) <= set(preprocessing_options(found))
+    ):
+        return None
+    selected = {scan.uri for scan in session.preprocessed_dwi or session.dwi}
+    if sources != selected and _selects_scans(run, sources):
+        return None
+    flags = {flag for name in (_PART, "tensor") if name in parts for flag in parts[name].findings.flags}
+    doubts = tuple(sorted(flags - {"sloppy"}))
+    return Control(session.name, dwi, bval, bvec, mask, person.age, person.female, doubts), found
+
+
+def _selects_scans(run: RunSettings, sources: set[str]) -> bool:
+    """Whether this run's choice of scans overrides the one that the published result was made from."""
+    gone = any(
+        uri.startswith(_RAW) and not (run.bids_dir / uri.removeprefix(_RAW)).exists() for uri in sources
+    )
+    return gone or bool(run.filter_file or run.derivatives)
+
+
+def common_preprocessing(
+    parameters: Mapping[str, Mapping[str, Mapping[str, Any]]], earlier: Model | None
+) -> tuple[float, dict[str, tuple[str, ...]]]:
+    """The one voxel size, and each site's options, from the `Parameters` of each site's sessions."""
+    remedy = "Give this level the diffusion options of the participant run, or run that again on all of them"
+    sizes: dict[float, list[str]] = {earlier.template.voxel_mm: ["the model"]} if earlier else {}
+    options = {}
+    for site, sessions in parameters.items():
+        kinds: dict[tuple[str, ...], list[str]] = {}
+        for name, found in sessions.items():
+            sizes.setdefault(found["voxel_mm"], []).append(name)
+            kinds.setdefault(preprocessing_options(found), []).append(name)
+        if len(kinds) > 1:
+            groups = "; ".join(f"{listed(names)} {as_flags(kind)}" for kind, names in kinds.items())
+            raise UsageError(f"the controls of site {site} would be preprocessed unalike: {groups}", remedy)
+        options[site] = next(iter(kinds))
+    if len(sizes) > 1:
+        groups = "; ".join(f"{size:g} mm for {listed(names)}" for size, names in sizes.items())
+        raise UsageError(f"the scans would not have one --dwi-resolution: {groups}", remedy)
+    return next(iter(sizes)), options
+
+
+def preprocess(sessions: Sequence[Session], run: RunSettings, args: argparse.Namespace) -> None:
+    """Run the participant level's diffusion pipeline on these people. Those that fail stay unpublished."""
+    own = copy(args)
+    own.pipelines, own.harmonization, own.slurm = ["diffusion"], None, False
+    labels = {session.session for session in sessions}
+    visits = () if None in labels else tuple(sorted(filter(None, labels)))
+    subjects = tuple(dict.fromkeys(session.subject for session in sessions))
+    import_module("smallvessel.pipelines.participant.level").run(
+        replace(run, subjects=subjects, sessions=visits), own
+    )

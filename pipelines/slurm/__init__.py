@@ -1,0 +1,1 @@
+"""Submitting levels to SLURM as jobs."""

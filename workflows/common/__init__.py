@@ -1,0 +1,1 @@
+"""What every pipeline's graph is built from and ends in."""

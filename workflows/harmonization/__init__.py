@@ -1,0 +1,1 @@
+"""Graphs that train a RISH model and that apply it."""
