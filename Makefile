@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := algorithms bids_examples interfaces pipelines reports resources workflows
 DEMO := $(BIN)/smallvessel demo/bids demo/out
 
-.PHONY: demo test lint typecheck
+.PHONY: demo test quick lint typecheck layers links
 
 $(VENV)/.product: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -25,14 +25,21 @@ demo: $(VENV)/.product
 test: $(VENV)/.tests
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-lint: typecheck
+quick: $(VENV)/.tests
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not slow'
+
+lint: typecheck layers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports
 
-# mypy cannot follow setuptools' package map, so it reads a folder of links.
-typecheck:
+typecheck: links
+	cd build/typing && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p smallvessel
+
+layers: links
+	cd build/typing && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml
+
+# mypy and import-linter cannot follow setuptools' package map, so they read a folder of links.
+links:
 	mkdir -p build/typing/smallvessel
 	for folder in $(SOURCES); do ln -sfn ../../../$$folder build/typing/smallvessel/$$folder; done
 	ln -sf ../../../api/__init__.py build/typing/smallvessel/
-	cd build/typing && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p smallvessel

@@ -4,17 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from smallvessel.reports import anatomy, diffusion, harmonization_session, wmh
 from smallvessel.reports.page import Published, Section, Table
-from smallvessel.resources.marker_definitions import describe, in_defined_order
-
-_HEADLINES = {
-    "wmh_volume_ml": "WMH, ml",
-    "wmh_percent_icv": "WMH, % of ICV",
-    "wmh_count": "Lesions",
-    "confluence": "Confluence",
-    "icv_ml": "ICV, ml",
-    "psmd": "PSMD, mm²/s",
-    "global_efficiency_fa": "Global efficiency (FA)",
-}
+from smallvessel.resources.marker_definitions import describe, headlines, in_defined_order
 
 
 def session_sections(
@@ -26,7 +16,7 @@ def session_sections(
 ) -> list[Section]:
     summary = Section(
         "Summary",
-        tiles={label: plain.markers[name] for name, label in _HEADLINES.items() if name in plain.markers},
+        tiles={label: plain.markers[name] for name, label in headlines().items() if name in plain.markers},
         warnings=[f"{reason} ({code})" for code, reason in flags.items()],
         notes=notes,
         paragraphs=[] if flags else ["No automatic check raised a flag. Look at the pictures all the same."],
