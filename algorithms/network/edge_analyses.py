@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.network.cohort import Networks
 from smallvessel.algorithms.network.measures import mean_of_finite
-from smallvessel.algorithms.stats.agreement import dice, percent_difference
+from smallvessel.algorithms.overlap import dice
+from smallvessel.algorithms.stats.agreement import percent_difference
 from smallvessel.algorithms.stats.formula import Term
 from smallvessel.algorithms.stats.mass_univariate import edgewise_tests, map_design
 from smallvessel.algorithms.stats.regression import false_discovery

@@ -10,7 +10,8 @@ from smallvessel.algorithms.network.connectome import Adjacency, Connectome, to_
 from smallvessel.algorithms.network.measures import mean_of_finite, network_measures, node_measures
 from smallvessel.algorithms.network.settings import SweepSettings
 from smallvessel.algorithms.network.threshold import EdgeRanking, absolute_threshold
-from smallvessel.algorithms.stats.agreement import correlation, dice, icc
+from smallvessel.algorithms.overlap import dice
+from smallvessel.algorithms.stats.agreement import correlation, icc
 
 # A method of thresholding and its level; "none" has the level 0.
 Level = tuple[str, float]

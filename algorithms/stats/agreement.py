@@ -14,12 +14,6 @@ def icc(first: NDArray, second: NDArray) -> float:
     return float((between - within) / (between + within)) if between + within > 0 else np.nan
 
 
-def dice(first: NDArray[np.bool_], second: NDArray[np.bool_]) -> float:
-    """Twice the overlap over the summed sizes; NaN for two empty sets."""
-    size = np.count_nonzero(first) + np.count_nonzero(second)
-    return 2 * np.count_nonzero(first & second) / size if size else np.nan
-
-
 def correlation(first: NDArray, second: NDArray) -> float:
     """Pearson's r over the pairs that are finite; NaN if they are under three or constant."""
     both = np.isfinite(first) & np.isfinite(second)

@@ -1,6 +1,5 @@
 """The cohort as the group level's nodes see it: markers, covariates and files, session by session."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,14 +10,10 @@ from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Variable
 from smallvessel.algorithms.stats.study import Row, Study
 from smallvessel.interfaces.io.tables import read_json
+from smallvessel.resources.marker_definitions import is_main
 
 STATUS = "processing_status"
 DONE = "done"
-# The markers of disease, as against measures of the scan's quality or of one region.
-_MAIN = re.compile(
-    r"wmh_volume_ml|wmh_percent_icv|confluence(_template)?|psmd|skeleton_(fa|md)|(wm|nawm)_(fa|md)"
-    r"|global_efficiency_(binary|fa)|node_strength_(fa|md)"
-)
 
 
 @dataclass
@@ -100,7 +95,7 @@ class Cohort:
 
 
 def main_markers(markers: list[str]) -> list[str]:
-    return [marker for marker in markers if _MAIN.fullmatch(marker)]
+    return [marker for marker in markers if is_main(marker)]
 
 
 def outcomes_of(formula: Formula, cohort: Cohort, harmonized: bool, own: list[str]) -> list[Variable]:

@@ -11,6 +11,7 @@ from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.algorithms.stats.study import Omissions
 from smallvessel.interfaces.group.analysis import Analysis, Results
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, main_markers, outcomes_of, session_name
+from smallvessel.resources.marker_definitions import pipeline_of
 
 _REPEATS = (
     "Where people had several sessions, models had a random intercept for each person, and degrees of "
@@ -85,7 +86,7 @@ class StandardStatistics(Analysis):
                     harmonized=harmonized,
                 )
             with omissions.attempt("markers against WMH volume"):
-                diffusion = [marker for marker in markers if not marker.startswith(("wmh_", "confluence"))]
+                diffusion = [marker for marker in markers if pipeline_of(marker) != "wmh"]
                 results.add(
                     "statistics/wmh_association",
                     analyses.wmh_associations(table, diffusion, study, omissions),

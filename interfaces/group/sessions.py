@@ -11,10 +11,9 @@ from smallvessel.interfaces.group.cohort import Row
 from smallvessel.interfaces.io.covariates import Value, clean_cell
 from smallvessel.interfaces.io.tables import read_table
 from smallvessel.interfaces.publishing.records import SessionFolder
+from smallvessel.resources.marker_definitions import identity_columns, pipeline_of
 from smallvessel.resources.template import SPACE
 
-_IDENTITY = ("participant_id", "session_id", "harmonized", "quality_flags")
-_FROM_TRACTS = ("streamline_", "network_", "thresholded_", "isolated_", "hub_", "global_efficiency", "node_")
 _SECONDS_A_YEAR = 365.25 * 86400
 
 
@@ -22,6 +21,7 @@ def read_session(folder: SessionFolder) -> Iterator[Row]:
     """The unharmonized row, and the harmonized one if there is one. Markers are under `_markers`."""
     files = [(path, _entities(path)) for path in sorted((folder.path / "dwi").glob(f"{folder.name}_*"))]
     mask = folder.find(f"anat/space-{SPACE}_label-WMH_mask.nii.gz")
+    identity = identity_columns()
     for harmonized in (False, True):
         if not (path := folder.markers_file(harmonized)).is_file():
             continue
@@ -35,7 +35,7 @@ def read_session(folder: SessionFolder) -> Iterator[Row]:
         row = {
             "harmonized": harmonized,
             "quality_flags": clean_cell(rows[0].get("quality_flags", "")),
-            "_markers": {name: _value(cell) for name, cell in rows[0].items() if name not in _IDENTITY},
+            "_markers": {name: _value(cell) for name, cell in rows[0].items() if name not in identity},
             "_mask": str(mask) if mask and not harmonized else None,
             "_connectomes": _connectomes(own, files),
             "_skeleton": {
@@ -59,7 +59,7 @@ def _without_wrong_results(row: Row) -> Row:
         return row | {"_connectomes": {}, "_skeleton": {}, "_withheld": reason}
     if "bvec_axes" in flags:
         reason = "A b-vector axis is wrong (bvec_axes), so no network result is used. See --fix-bvecs."
-        unused = [name for name in row["_markers"] if name.startswith(_FROM_TRACTS)]
+        unused = [name for name in row["_markers"] if pipeline_of(name) == "connectome"]
         return row | {"_connectomes": {}, "_withheld": reason, "_unused": unused}
     return row
 
