@@ -1,14 +1,19 @@
 """Compiling numba kernels, and running them on threads without changing the result."""
 
+import hashlib
 import os
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from numbers import Number
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
+from numba.extending import is_jitted
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,7 +27,47 @@ _OPTIONS: dict[str, Any] = {
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and cache beside the source, in the home or in the temp folder."""
+    """Compile on first use, and cache the code until the kernel or anything compiled into it changes."""
+    # numba checks only the function's own file, but it names the cache's files after the function.
+    name = function.__qualname__
+    function.__qualname__ = f"{name}-{_sources_digest(function)}"
+    try:
+        return _cached(function)
+    finally:
+        function.__qualname__ = name
+
+
+def _sources_digest(function: Any) -> str:
+    """Of the options, and of the files and numbers of every module whose kernels this one could call."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    package = function.__module__.partition(".")[0]
+    namespaces = [function.__globals__]
+    for namespace in namespaces:
+        digest.update(Path(namespace["__file__"]).read_bytes())
+        for value in list(namespace.values()):
+            if _is_numeric(value):  # numba freezes these, wherever they were imported from
+                digest.update(repr(np.asarray(value).tolist()).encode())
+            elif (other := _namespace_of(value, package)) and all(other is not seen for seen in namespaces):
+                namespaces.append(other)
+    return digest.hexdigest()[:12]
+
+
+def _is_numeric(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(isinstance(item, Number) for item in value)
+    return isinstance(value, Number | np.ndarray)
+
+
+def _namespace_of(value: Any, package: str) -> dict[str, Any] | None:
+    """The globals of a kernel, or of one of our modules."""
+    if is_jitted(value):
+        return value.py_func.__globals__
+    ours = isinstance(value, ModuleType) and value.__name__.startswith(f"{package}.")
+    return vars(value) if ours else None
+
+
+def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Beside the source, in the home or in the temp folder."""
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # a read-only install with no writable home, as in a container

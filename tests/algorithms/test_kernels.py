@@ -42,3 +42,36 @@ def test_kernels_are_cached_where_neither_install_nor_home_is_writable(tmp_path)
         subprocess.check_output([sys.executable, tmp_path / "program.py"], env=environment) for _ in range(2)
     ]
     assert [output.split() for output in outputs] == [[b"42", b"0"], [b"42", b"1"]]
+
+
+CALLER = """
+from smallvessel.algorithms.kernels import kernel
+from callee import inner
+from constants import OFFSET
+
+@kernel
+def outer(x):
+    return inner(x) + OFFSET
+
+print(outer(10), sum(outer.stats.cache_hits.values()))
+"""
+CALLEE = """
+from smallvessel.algorithms.kernels import kernel
+
+@kernel
+def inner(x):
+    return {factor} * x
+"""
+
+
+def test_a_cached_kernel_follows_the_kernels_and_constants_of_other_files(tmp_path):
+    def result_and_cache_hits(factor, offset):
+        (tmp_path / "callee.py").write_text(CALLEE.format(factor=factor))
+        (tmp_path / "constants.py").write_text(f"OFFSET = {offset}")
+        return subprocess.check_output([sys.executable, "-B", tmp_path / "caller.py"]).split()
+
+    (tmp_path / "caller.py").write_text(CALLER)
+    assert result_and_cache_hits(2, 1) == [b"21", b"0"]
+    assert result_and_cache_hits(2, 1) == [b"21", b"1"]
+    assert result_and_cache_hits(3, 1) == [b"31", b"0"]
+    assert result_and_cache_hits(3, 2) == [b"32", b"0"]
