@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     settings = _settings(args)
     if missing := [name for name in ("torch", "monai", "onnx") if not importlib.util.find_spec(name)]:
         cause = f"Training needs packages that are not installed ({', '.join(missing)})"
-        raise UsageError(cause, "Install them in smallvessel's clone with: pip install '.[train]'")
+        raise UsageError(cause, "Install smallvessel[train], in its clone: pip install '.[train]'")
 
     from smallvessel.algorithms.cnn.model import Model
     from smallvessel.interfaces.io.wmh_model import MANIFEST, check_model, save_model
