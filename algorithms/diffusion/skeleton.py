@@ -16,6 +16,7 @@ SEARCH_MM = 4
 # Of two equal maxima the nearer wins: FA counts 8% less at the end of the search.
 SEARCH_SIGMA_MM = 10.0
 FLUID_BELOW_TISSUE_SHARE = 0.5
+WHOLLY_USABLE = 0.98  # of the voxels that a point is interpolated from
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,19 @@ class Projection:
         fa, md = self.fa.data[measured].astype(float), self.md.data[measured].astype(float)
         low, high = np.percentile(md, [5, 95])
         return {"psmd": float(high - low), "skeleton_fa": float(fa.mean()), "skeleton_md": float(md.mean())}
+
+
+@dataclass(frozen=True, eq=False)
+class SearchLines:
+    """For each skeleton voxel, the template's points across its tract. Steps run along the first axis."""
+
+    voxels: NDArray
+    points: NDArray
+    weights: NDArray
+
+    def highest(self, fa: NDArray) -> tuple[NDArray, NDArray]:
+        """Given FA at the points, an index that takes each line's best from any array of that shape."""
+        return np.argmax(fa * self.weights, axis=0), np.arange(len(self.voxels))
 
 
 def ridge(fa: Volume, threshold: float) -> NDArray[np.bool_]:
@@ -68,15 +82,9 @@ def _normals(skeleton: Volume, voxels: NDArray) -> NDArray:
     return np.linalg.eigh(moments - means[:, :, None] * means[:, None, :])[1][:, :, 0]
 
 
-def project(
-    fa: Volume, md: Volume, mask: NDArray[np.bool_], to_template: Warp, skeleton: Volume
-) -> Projection:
-    """Give each skeleton voxel the highest FA across its tract, and the MD of that same point.
-
-    The search ends halfway to the next part of the skeleton. The maps are read through the warp,
-    so they are interpolated only once.
-    """
-    mask, skeleton = np.asarray(mask, bool), skeleton.with_data(skeleton.data > 0)
+def search_lines(skeleton: Volume) -> SearchLines:
+    """The search ends halfway to the next part of the skeleton."""
+    skeleton = skeleton.with_data(skeleton.data > 0)
     box = bounding_box(skeleton.data, SEARCH_MM / skeleton.spacing + 1)
     part = skeleton.cropped(box)
     voxels = np.argwhere(part.data)
@@ -87,14 +95,27 @@ def project(
     reachable = np.ones(distance.shape, bool)
     for way in (slice(SEARCH_MM, None), slice(SEARCH_MM, None, -1)):
         reachable[way][1:] = np.logical_and.accumulate(np.diff(distance[way], axis=0) > 0)
+    weights = np.exp(-0.5 * (steps[:, None] / SEARCH_SIGMA_MM) ** 2) * reachable
+    return SearchLines(voxels + [side.start for side in box], points, weights)
 
-    sources = to_template.map_points(points)
-    unusable = (tissue_share(md, mask) < FLUID_BELOW_TISSUE_SHARE) | (md.data <= 0)
-    found = sample(fa.with_data(np.stack([np.minimum(fa.data, 1), md.data, ~unusable], axis=-1)), sources)
-    score = found[..., 0] * np.exp(-0.5 * (steps[:, None] / SEARCH_SIGMA_MM) ** 2) * reachable
-    best = found[np.argmax(score, axis=0), np.arange(len(voxels))]
-    measured = best[:, 2] > 0.98
+
+def usable_tissue(md: Volume, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return ~((tissue_share(md, np.asarray(mask, bool)) < FLUID_BELOW_TISSUE_SHARE) | (md.data <= 0))
+
+
+def project(
+    fa: Volume, md: Volume, mask: NDArray[np.bool_], to_template: Warp, skeleton: Volume
+) -> Projection:
+    """Give each skeleton voxel the highest FA across its tract, and the MD of that same point.
+
+    The maps are read through the warp, so they are interpolated only once.
+    """
+    lines = search_lines(skeleton)
+    stack = fa.with_data(np.stack([np.minimum(fa.data, 1), md.data, usable_tissue(md, mask)], axis=-1))
+    found = sample(stack, to_template.map_points(lines.points))
+    best = found[lines.highest(found[..., 0])]
+    measured = best[:, 2] > WHOLLY_USABLE
     maps = np.zeros((2, *skeleton.shape), np.float32)
     for channel, image in enumerate(maps):
-        image[box][tuple(voxels[measured].T)] = best[measured, channel]
+        image[tuple(lines.voxels[measured].T)] = best[measured, channel]
     return Projection(skeleton.with_data(maps[0]), skeleton.with_data(maps[1]), float(measured.mean()))
