@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 SPACE = "MNI152NLin2009cAsym"
 TISSUES = ("CSF", "GM", "WM")
+TRACT_NAMES_FILE = Path(__file__).parent / "mni" / "tracts.txt"
 
 
 def template_file(name: str) -> Path:
-    """One of T1w (with skull), brain_mask, icv_mask, CSF, GM, WM, structures and lobes."""
+    """One of T1w (with skull), brain_mask, icv_mask, CSF, GM, WM, structures, lobes, territories, tracts."""
     return Path(__file__).parent / "mni" / f"{name}.nii.gz"
 
 

@@ -32,6 +32,15 @@ class Lobe(IntEnum):
     INFRATENTORIAL = 6
 
 
+class Territory(IntEnum):
+    """Of the cerebral arteries: anterior, middle and posterior, each with its perforators."""
+
+    ACA = 1
+    MCA = 2
+    PCA = 3
+    VERTEBROBASILAR = 4
+
+
 VENTRICLES = (Structure.LATERAL_VENTRICLES, Structure.THIRD_AND_FOURTH_VENTRICLES)
 DEEP_GREY = (
     Structure.THALAMUS,

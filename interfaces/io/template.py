@@ -3,12 +3,18 @@
 import numpy as np
 
 from smallvessel.algorithms.anatomy.template import Template
+from smallvessel.algorithms.anatomy.tracts import Tracts
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.resources.template import TISSUES, template_array
+from smallvessel.resources.template import TISSUES, TRACT_NAMES_FILE, template_array
 
 
 def template_volume(name: str) -> Volume:
     return Volume(*template_array(name))
+
+
+def load_tracts() -> Tracts:
+    """The 64 tracts of HCP1065."""
+    return Tracts(tuple(TRACT_NAMES_FILE.read_text().split()), template_volume("tracts"))
 
 
 def load_template() -> Template:
