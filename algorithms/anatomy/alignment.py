@@ -26,22 +26,25 @@ def align_scans(flair: Volume, icv: Volume, t1w: Volume, seed: int = 0) -> tuple
     inside, rng = coarse.data > 0.5, np.random.default_rng(seed)
     points = rng.permutation(coarse.grid.points()[erode(inside, 4, coarse.spacing)])[:_POINTS]
     points += rng.uniform(-1, 1, points.shape)  # off the lattice, where interpolation favours no shift
-    rough, fine = (_correlation(flair, t1w, points, sigma) for sigma in (3.0, 1.0))
+    rough, fine = (correlation_at(band_pass(flair, mm), band_pass(t1w, mm), points) for mm in (3.0, 1.0))
     # The headers usually give a good start, but not if the head was moved or a header was rewritten.
     headers = np.eye(4)
     searched = PoseSearch(flair, coarse.with_data(dilate(inside, 4, coarse.spacing)), t1w).upright((1.0,))
-    pose = max((_climb(rough, start, points.mean(0)) for start in (headers, searched)), key=rough)
-    pose = _climb(fine, pose, points.mean(0))
+    pose = max((climb(rough, start, points.mean(0)) for start in (headers, searched)), key=rough)
+    pose = climb(fine, pose, points.mean(0))
     # A needless move would blur a pair that came aligned.
     return (pose, fine(pose)) if fine(pose) > fine(headers) + _CLEAR_GAIN else (headers, fine(headers))
 
 
-def _correlation(flair: Volume, t1w: Volume, points: NDArray, sigma_mm: float) -> Callable[[NDArray], float]:
-    def band(scan: Volume) -> Volume:
-        capped = downsample(scan.with_data(np.minimum(scan.data, 1.2)), np.maximum(scan.spacing, sigma_mm))
-        return capped.with_data(smooth(capped, sigma_mm).data - smooth(capped, 4 + sigma_mm).data)
+def band_pass(scan: Volume, sigma_mm: float) -> Volume:
+    """The detail of a normalised scan, without its fat and lesions."""
+    capped = downsample(scan.with_data(np.minimum(scan.data, 1.2)), np.maximum(scan.spacing, sigma_mm))
+    return capped.with_data(smooth(capped, sigma_mm).data - smooth(capped, 4 + sigma_mm).data)
 
-    goal, source = sample(band(flair), points), band(t1w)
+
+def correlation_at(fixed: Volume, source: Volume, points: NDArray) -> Callable[[NDArray], float]:
+    """The correlation at these points of `fixed`, as a function of the pose that maps them to `source`."""
+    goal = sample(fixed, points)
 
     def correlation(pose: NDArray) -> float:
         found = sample(source, transform_points(pose, points))
@@ -51,7 +54,9 @@ def _correlation(flair: Volume, t1w: Volume, points: NDArray, sigma_mm: float) -
     return correlation
 
 
-def _climb(measure: Callable[[NDArray], float], start: NDArray, centre: NDArray) -> NDArray:
+def climb(measure: Callable[[NDArray], float], start: NDArray, centre: NDArray) -> NDArray:
+    """The rigid pose near `start` at which the measure peaks."""
+
     def pose(values: NDArray) -> NDArray:
         move = np.eye(4)
         move[:3, :3] = Rotation.from_rotvec(values[3:], degrees=True).as_matrix()

@@ -1,0 +1,62 @@
+"""Whether two scans are of one person, by the folds of the cortex, which are as personal as a fingerprint."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from smallvessel.algorithms.anatomy.alignment import band_pass, climb, correlation_at
+from smallvessel.algorithms.image.morphology import erode
+from smallvessel.algorithms.image.resample import downsample, sample
+from smallvessel.algorithms.image.volume import Volume, bounding_box
+from smallvessel.algorithms.image.warp import Warp
+
+LOWEST_LIKENESS = 0.65
+_POINTS = 6000
+_DEPTHS_MM = (6.0, 22.0)  # below the brain's surface and above the ventricles, both of which all people share
+_SIGMA_MM = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """A bias-corrected FLAIR or T1w whose typical tissue is 1, its brain mask, and its warp."""
+
+    scan: Volume
+    brain: Volume
+    to_template: Warp
+
+    @cached_property
+    def folds(self) -> Volume:
+        box = bounding_box(self.brain.data, 4 / self.brain.spacing)
+        return band_pass(self.scan.cropped(box), _SIGMA_MM)
+
+    @cached_property
+    def shell(self) -> Volume:
+        coarse = downsample(self.brain.cropped(bounding_box(self.brain.data, 4)), 2)
+        outer, inner = (erode(coarse.data > 0.5, depth, coarse.spacing) for depth in _DEPTHS_MM)
+        return coarse.with_data(outer & ~inner)
+
+
+def likeness(first: Visit, second: Visit) -> float:
+    """The correlation of two cerebra's folds, aligned rigidly. Give scans of one contrast.
+
+    It is NaN if they have too little of the cerebrum in common.
+    """
+    low, high = (-75, -105, 0), (75, 75, 85)  # the template's cerebrum, from the ventricles' floor up
+    anchors = np.random.default_rng(0).uniform(low, high, (12 * _POINTS, 3)).astype(np.float32)
+    here, there = (visit.to_template.map_points(anchors) for visit in (first, second))
+    shared = np.flatnonzero(sample(first.shell, here, 0) & sample(second.shell, there, 0))[:_POINTS]
+    if len(shared) < _POINTS / 5:
+        return np.nan
+    here, there = here[shared], there[shared]
+    measure = correlation_at(first.folds, second.folds, here)
+    return measure(climb(measure, _rigid_fit(here, there), here.mean(0)))
+
+
+def _rigid_fit(here: NDArray, there: NDArray) -> NDArray:
+    pose = np.eye(4)
+    pose[:3, :3] = Rotation.align_vectors(there - there.mean(0), here - here.mean(0))[0].as_matrix()
+    pose[:3, 3] = there.mean(0) - pose[:3, :3] @ here.mean(0)
+    return pose
