@@ -40,16 +40,25 @@ class Protocol:
     b_error: float = 0.0
     """The share by which the true b-value exceeds the stated one."""
     reversed_phase: bool = False
+    more_shells: tuple[tuple[float, int], ...] = ()
+    """The b-value and the number of directions of each further shell."""
 
     def gradients(self) -> Gradients:
         """Directions over the whole sphere in a mixed order, with the b0s spread from first to last."""
-        count = self.directions + self.b0s
-        weighted = np.ones(count, bool)
-        weighted[np.linspace(0, count - 1, self.b0s).astype(int)] = False
-        directions = np.zeros((count, 3))
-        signs = (-1) ** np.arange(self.directions)[:, None]
-        directions[weighted] = np.random.default_rng(0).permutation(hemisphere(self.directions) * signs)
-        return Gradients(self.b * weighted.astype(float), directions)
+        b_values, counts = zip((self.b, self.directions), *self.more_shells, strict=True)
+        axes = np.concatenate(
+            [
+                Rotation.from_rotvec([0.7 * at, 0.4 * at, 0]).apply(hemisphere(count))
+                for at, count in enumerate(counts)
+            ]
+        )
+        weighted = np.ones(len(axes) + self.b0s, bool)
+        weighted[np.linspace(0, len(weighted) - 1, self.b0s).astype(int)] = False
+        signs = (-1) ** np.arange(len(axes))[:, None]
+        table = np.zeros((len(weighted), 4))
+        rows = np.column_stack([np.repeat(b_values, counts), axes * signs])
+        table[weighted] = np.random.default_rng(0).permutation(rows)
+        return Gradients(table[:, 0].copy(), table[:, 1:].copy())
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,23 @@ def tensor_volumes(gradients: Gradients) -> NDArray[np.bool_]:
     return chosen
 
 
+def design_matrix(gradients: Gradients) -> NDArray[np.float64]:
+    """Rows that give the log signal from (Dxx, Dyy, Dzz, Dxy, Dxz, Dyz) in µm²/ms and log S0."""
+    weighting = -1e-3 * gradients.bvals[:, None] * outer_products(gradients.directions)
+    return np.column_stack([weighting, np.ones(len(gradients))])
+
+
+def eigensystem(solutions: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """For each row of `design_matrix`'s parameters: the rising eigenvalues in mm²/s, and the main axis."""
+    values, vectors = np.linalg.eigh(1e-3 * solutions[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
+    return np.maximum(values, 0), vectors[:, :, 2]
+
+
+def anisotropy(eigenvalues: NDArray[np.float64]) -> NDArray[np.float64]:
+    spread = ((eigenvalues - eigenvalues.mean(axis=1, keepdims=True)) ** 2).sum(axis=1)
+    return np.minimum(np.sqrt(1.5 * spread / np.maximum((eigenvalues**2).sum(axis=1), 1e-20)), 1)
+
+
 def fit_tensor(
     dwi: Volume,
     gradients: Gradients,
@@ -64,22 +81,17 @@ def fit_tensor(
     """Fit `S = S0·exp(-b·gᵀDg)` in the mask. Negative eigenvalues count as 0."""
     mask, used = np.asarray(mask, bool), tensor_volumes(gradients)
     table = gradients.subset(used)
-    weighting = -1e-3 * table.bvals[:, None] * outer_products(table.directions)
-    design = np.column_stack([weighting, np.ones(len(table))])
+    design = design_matrix(table)
     signal = np.nan_to_num(dwi.data[mask][:, used].astype(np.float32), posinf=0, neginf=0)
     robust = robust and len(table) > 7 + SPARE_MEASUREMENTS
     noise = _typical_residual(signal, design) if robust else np.inf
 
     def fit(part: slice) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
         solutions, _, rejected = _fit_voxels(np.ascontiguousarray(signal[part]), design, noise)
-        values, vectors = np.linalg.eigh(1e-3 * solutions[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
-        return np.maximum(values, 0), vectors[:, :, 2], rejected
+        return *eigensystem(solutions), rejected
 
     parts = list(in_order(fit, chunks(len(signal), 8192), threads))
     values = np.concatenate([part[0] for part in parts])
-    md = values.mean(axis=1)
-    spread = ((values - md[:, None]) ** 2).sum(axis=1)
-    fa = np.sqrt(1.5 * spread / np.maximum((values**2).sum(axis=1), 1e-20))
 
     def as_map(in_mask: NDArray[np.float64]) -> Volume:
         full = np.zeros(mask.shape + in_mask.shape[1:], np.float32)
@@ -87,8 +99,8 @@ def fit_tensor(
         return Volume(full, dwi.affine)
 
     return TensorMaps(
-        fa=as_map(np.minimum(fa, 1)),
-        md=as_map(md),
+        fa=as_map(anisotropy(values)),
+        md=as_map(values.mean(axis=1)),
         ad=as_map(values[:, 2]),
         rd=as_map(values[:, :2].mean(axis=1)),
         direction=as_map(np.concatenate([part[1] for part in parts])),

@@ -1,0 +1,82 @@
+"""Free water and multi-tissue deconvolution on scans of several shells, simulated from a real head.
+
+SMALLVESSEL_DATA=... OMP_NUM_THREADS=1 python benchmarks/diffusion_shells.py free-water
+"""
+
+import sys
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from diffusion_data import real_series, run_chosen, timed
+from dipy.core.gradients import gradient_table
+from dipy.reconst.fwdti import FreeWaterTensorModel
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.diffusion.free_water import fit_free_water
+from smallvessel.algorithms.diffusion.gradients import Gradients
+from smallvessel.algorithms.diffusion.resampling import resample_series
+from smallvessel.algorithms.diffusion.tensor import TensorMaps, fit_tensor
+from smallvessel.algorithms.image.volume import Volume
+from smallvessel.bids_examples.diffusion import Protocol
+
+SNR = 30
+
+
+def protocol(shells: dict[int, int], b0s: int = 6) -> Gradients:
+    (b, directions), *more = shells.items()
+    return Protocol(b, directions, b0s, more_shells=tuple(more)).gradients()
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """A real scan's tensors. MD over a floor is split evenly between the tissue and free water."""
+
+    maps: TensorMaps
+    mask: NDArray
+    fraction: NDArray
+    tissue_md: NDArray
+
+    def scan(self, gradients: Gradients) -> Volume:
+        fa, b = self.maps.fa.data[self.mask, None].clip(0, 0.9), gradients.bvals
+        excess = fa / np.sqrt(3 - 2 * fa**2)
+        cosines = self.maps.direction.data[self.mask] @ gradients.directions.T
+        tissue = np.exp(-b * self.tissue_md[:, None] * (1 - excess + 3 * excess * cosines**2))
+        clean = tissue + self.fraction[:, None] * (np.exp(-b * 3e-3) - tissue)
+        noise = np.random.default_rng(0).standard_normal((2, *clean.shape), np.float32) / SNR
+        data = np.zeros((*self.mask.shape, len(b)), np.float32)
+        data[self.mask] = 1000 * np.hypot(clean + noise[0], noise[1])
+        return self.maps.fa.with_data(data)
+
+
+@cache
+def real_head() -> Head:
+    scan = resample_series([real_series("sub-siemens_ses-supine")], 3.0)
+    maps = fit_tensor(scan.dwi, scan.gradients, scan.mask)
+    md = maps.md.data[scan.mask].astype(float)
+    tissue_md = np.clip(0.5 * (md + 0.6e-3), 0.4e-3, 1e-3)
+    tissue, water = np.exp(-1000 * tissue_md), np.exp(-3)
+    return Head(maps, scan.mask, np.clip((tissue - np.exp(-1000 * md)) / (tissue - water), 0, 1), tissue_md)
+
+
+def free_water() -> None:
+    head, some = real_head(), np.s_[::100]
+    for shells in ({500: 32, 1500: 32}, {1000: 32, 2000: 32}):
+        gradients = protocol(shells)
+        dwi = head.scan(gradients)
+        fit_free_water(dwi.with_data(dwi.data[::8]), gradients, head.mask[::8])
+        ours, seconds = timed(lambda: fit_free_water(dwi, gradients, head.mask))  # noqa: B023
+        model = FreeWaterTensorModel(gradient_table(gradients.bvals, bvecs=gradients.directions))
+        theirs, their_seconds = timed(lambda: model.fit(dwi.data[head.mask][some]).f)  # noqa: B023
+        errors = ours.fraction.data[head.mask] - head.fraction
+        print(
+            f"b = {list(shells)}: mean error {np.abs(errors).mean():.4f}, bias {errors.mean():+.4f}; "
+            f"on every 100th voxel {np.abs(errors[some]).mean():.4f}, "
+            f"DIPY {np.abs(theirs - head.fraction[some]).mean():.4f}; "
+            f"{1e6 * seconds / len(errors):.0f} µs a voxel, "
+            f"{their_seconds / len(theirs) / (seconds / len(errors)):.0f} times DIPY's speed"
+        )
+
+
+if __name__ == "__main__":
+    run_chosen({"free-water": free_water}, sys.argv[1:])
