@@ -36,7 +36,7 @@ typecheck: links
 	cd build/typing && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p smallvessel
 
 layers: links
-	cd build/typing && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml
+	cd build/typing && $(abspath $(BIN))/lint-imports ../../pyproject.toml
 
 # mypy and import-linter cannot follow setuptools' package map, so they read a folder of links.
 links:

@@ -8,11 +8,11 @@ from importlib import import_module
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.pipelines.guard import guarded
-from smallvessel.pipelines.options import diffusion, group, harmonize, participant, slurm
+from smallvessel.pipelines.options import group, harmonize, participant, slurm
 from smallvessel.pipelines.options import run as run_options
 from smallvessel.pipelines.options.parsing import Parser, absolute_path
 
-LEVELS = ("participant", "harmonize", "group")
+LEVELS = {"participant": participant, "harmonize": harmonize, "group": group}  # with their options
 
 
 class UnknownLevelError(InputError):
@@ -29,7 +29,7 @@ def build_parser() -> Parser:
     parser.add_argument("bids_dir", type=absolute_path, help="the BIDS dataset, which is only read")
     parser.add_argument("output_dir", type=absolute_path, help="where the derivatives and reports go")
     parser.add_argument("analysis_level", help=", ".join(LEVELS))
-    for topic in (run_options, participant, diffusion, harmonize, group, slurm):
+    for topic in (run_options, participant, harmonize, group, slurm):
         topic.add_arguments(parser)
     return parser
 
@@ -62,12 +62,13 @@ def run_command(argv: Sequence[str]) -> int:
     from smallvessel.pipelines.engine.plugins import read_plugin
     from smallvessel.pipelines.state.output import check_folders, logging_to_output
 
-    run = run_options.settings_from(args)
-    check_folders(run)
-    read_plugin(run.plugin_file)
-    with logging_to_output(run, args):
+    request = (slurm if args.slurm else LEVELS[args.analysis_level]).request_from(args)
+    check_folders(request.run)
+    read_plugin(request.run.plugin_file)
+    with logging_to_output(request.run, args.analysis_level, args.argv, vars(args)):
         module = "slurm.submission" if args.slurm else f"{args.analysis_level}.level"
-        return import_module(f"smallvessel.pipelines.{module}").run(run, args)
+        level = import_module(f"smallvessel.pipelines.{module}")
+        return level.run(level.plan(request))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,11 +13,14 @@ class RunSettings:
     subjects: tuple[str, ...] = ()  # labels without sub-; empty means all
     sessions: tuple[str, ...] = ()
     derivatives: tuple[Path, ...] = ()
+    remembered: tuple[Path, ...] = ()  # one session's earlier --derivatives, for what those given now lack
+    forget_derivatives: bool = False
     filter_file: Path | None = None
     database_dir: Path | None = None
     validate: bool = True
     nprocs: int = 1
     threads: int = 1  # for one node
+    threads_chosen: bool = False  # or else nodes share the cores that are left over
     memory_gb: float = 4.0
     plugin_file: Path | None = None
     seed: int = 0

@@ -21,7 +21,7 @@ def marker_definitions() -> dict[str, dict[str, Any]]:
     """Each column's entry, with its `pipeline`."""
     paths = sorted(FOLDER.glob("*.toml"))
     paths.sort(key=lambda path: _ORDER.index(path.stem) if path.stem in _ORDER else len(_ORDER))
-    definitions = {}
+    definitions: dict[str, dict[str, Any]] = {}
     for path in paths:
         entries = tomllib.loads(path.read_text("utf-8"))
         pipeline = entries.pop("pipeline", None)
@@ -46,6 +46,12 @@ def describe(column: str) -> dict[str, str]:
 def pipeline_of(column: str) -> str | None:
     """None for a column that is not defined, or that only says which row it is."""
     return marker_definitions()[base]["pipeline"] if (base := _defined_name(column)) else None
+
+
+def pipelines_in_order(names: Iterable[str]) -> list[str]:
+    """In the order of their columns."""
+    order = list(dict.fromkeys(entry["pipeline"] for entry in marker_definitions().values()))
+    return sorted(names, key=lambda name: (order.index(name) if name in order else len(order), name))
 
 
 def identity_columns() -> list[str]:

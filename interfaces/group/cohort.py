@@ -10,10 +10,10 @@ from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Variable
 from smallvessel.algorithms.stats.study import Row, Study
 from smallvessel.interfaces.io.tables import read_json
+from smallvessel.interfaces.publishing.records import DONE as DONE
 from smallvessel.resources.marker_definitions import is_main
 
 STATUS = "processing_status"
-DONE = "done"
 
 
 @dataclass

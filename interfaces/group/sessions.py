@@ -1,7 +1,6 @@
 """One published session as rows of the cohort: its markers, and the files that analyses read."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
 
@@ -9,21 +8,30 @@ from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.network.connectome import WEIGHTS
 from smallvessel.interfaces.group.cohort import Row
 from smallvessel.interfaces.io.covariates import Value, clean_cell
+from smallvessel.interfaces.io.entities import entities_of
 from smallvessel.interfaces.io.tables import read_table
-from smallvessel.interfaces.publishing.records import SessionFolder
+from smallvessel.interfaces.publishing.records import SessionFolder, result_key
 from smallvessel.resources.marker_definitions import identity_columns, pipeline_of
 from smallvessel.resources.template import SPACE
 
 _SECONDS_A_YEAR = 365.25 * 86400
 
 
-def read_session(folder: SessionFolder) -> Iterator[Row]:
-    """The unharmonized row, and the harmonized one if there is one. Markers are under `_markers`."""
-    files = [(path, _entities(path)) for path in sorted((folder.path / "dwi").glob(f"{folder.name}_*"))]
+def read_session(folder: SessionFolder, unusable: Mapping[str, str] | None = None) -> Iterator[Row]:
+    """The unharmonized row, and the harmonized one if there is one. Markers are under `_markers`.
+
+    `unusable` says why some results, by their keys, are not to be used.
+    """
+    files = [
+        (path, entities_of(path.name)) for path in sorted((folder.path / "dwi").glob(f"{folder.name}_*"))
+    ]
     mask = folder.find(f"anat/space-{SPACE}_label-WMH_mask.nii.gz")
     identity = identity_columns()
     for harmonized in (False, True):
         if not (path := folder.markers_file(harmonized)).is_file():
+            continue
+        if harmonized and result_key("diffusion", True) in (unusable or {}):
+            yield {"harmonized": True}  # its table may be what is damaged
             continue
         if len(rows := read_table(path)) != 1:
             raise InputError(f"it has {len(rows)} rows, not one", "Run the participant level again", path)
@@ -46,7 +54,25 @@ def read_session(folder: SessionFolder) -> Iterator[Row]:
                 and tags.get("param") in ("fa", "md")
             },
         }
-        yield _without_wrong_results(row)
+        yield _without_unusable(_without_wrong_results(row), unusable or {})
+
+
+def _without_unusable(row: Row, unusable: Mapping[str, str]) -> Row:
+    own = {
+        key.removesuffix("_harmonized") if row["harmonized"] else key: why for key, why in unusable.items()
+    }
+    if not (own := {name: why for name, why in own.items() if not name.endswith("_harmonized")}):
+        return row
+    markers = {name: value for name, value in row["_markers"].items() if pipeline_of(name) not in own}
+    files: dict[str, Row] = {
+        "wmh": {"_mask": None},
+        "diffusion": {"_skeleton": {}},
+        "connectome": {"_connectomes": {}},
+    }
+    for name in own:
+        row = row | files.get(name, {})
+    reason = f"Its {' and '.join(own)} results are not used. {next(iter(own.values()))}"
+    return row | {"_markers": markers, "_withheld": " ".join(filter(None, [row.get("_withheld"), reason]))}
 
 
 def _without_wrong_results(row: Row) -> Row:
@@ -77,10 +103,6 @@ def years_at(covariates: dict[str, Value]) -> float | None:
     except ValueError:
         return None
     return (moment - datetime(2000, 1, 1)).total_seconds() / _SECONDS_A_YEAR
-
-
-def _entities(path: Path) -> dict[str, str]:
-    return dict(re.findall(r"([a-z]+)-([^_.]+)", path.name))
 
 
 def _value(cell: str) -> Value:

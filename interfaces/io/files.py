@@ -52,3 +52,13 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
+
+
+def ends_with(path: Path, ending: str) -> bool:
+    """Whether a text file is there and was not cut short before `ending`."""
+    try:
+        with path.open("rb") as file:
+            file.seek(max(0, path.stat().st_size - 256))
+            return file.read().replace(b"\r", b"").rstrip().endswith(ending.encode())
+    except OSError:
+        return False

@@ -1,5 +1,6 @@
 """Copying a branch's results from the work folder into the derivative dataset."""
 
+import filecmp
 import shutil
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +12,9 @@ from nipype.interfaces.io import add_traits
 
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.io.files import atomic_path, write_json
+from smallvessel.interfaces.io.stamps import input_stamp
 from smallvessel.interfaces.io.tables import write_tsv
+from smallvessel.interfaces.publishing.aside import keep_edit
 from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.interfaces.publishing.records import NOT_YET_WRITTEN, Part, SessionFolder
 
@@ -52,13 +55,22 @@ class Publish(Step):
         writers: dict[str, Writer] = {}
         for number, (name, sidecar) in enumerate(self.inputs.sidecars):
             if source := self.optional(f"file_{number}"):
+                _keep_unrecorded(session, name, source)
                 writers |= _writers(source, name, dict(sidecar))
         part = Part(self.inputs.provenance, findings, dict.fromkeys(writers, NOT_YET_WRITTEN))
         session.record(self.inputs.part, part)
         for name, write in writers.items():
             write(session.file(name))
-        part.files = {name: session.file(name).stat().st_size for name in writers}
+        part.stamps = {name: input_stamp(session.file(name)) for name in writers}
+        part.files = {name: stamp["size"] for name, stamp in part.stamps.items()}
         return {"record": session.record(self.inputs.part, part)}
+
+
+def _keep_unrecorded(session: SessionFolder, name: str, source: str) -> None:
+    """With its record lost, a file that differs from the new one may be the user's."""
+    path = session.file(name)
+    if path.is_file() and path.stat().st_size and not filecmp.cmp(path, source, shallow=False):
+        keep_edit(path, session.output_dir)
 
 
 def _writers(source: str, name: str, sidecar: dict[str, Any]) -> dict[str, Writer]:

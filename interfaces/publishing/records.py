@@ -1,8 +1,8 @@
 """A session's published files, and the records that say what they were made from.
 
 Results are published in parts (anatomy, wmh, tensor, ...). A part's record names its files before they are
-written, gains their sizes once all are, and is removed last. So no file is ever without a record, and a part
-whose files have the recorded sizes is whole.
+written, gains their sizes and checksums once all are, and is removed last. So no file is ever without a
+record, and a part whose files are as recorded is whole.
 """
 
 from dataclasses import asdict, dataclass, field
@@ -11,10 +11,13 @@ from typing import Any
 
 from smallvessel.algorithms.errors import InputError, MissingInputError
 from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.stamps import has_changed
 from smallvessel.interfaces.io.tables import read_json
+from smallvessel.interfaces.publishing.aside import keep_edit
 from smallvessel.interfaces.publishing.findings import Findings
 
 FORMAT_VERSION = 1
+DONE = "done"  # the state of a session whose results may be used
 NOT_YET_WRITTEN = -1  # in place of a file's size
 # By datatype, then by each scan's path in the dataset: a digest of what the scan inherits.
 Inventory = dict[str, dict[str, str]]
@@ -49,7 +52,7 @@ def read_versioned(path: Path) -> dict[str, Any]:
 class Provenance:
     """What a part was made from."""
 
-    pipeline: str  # anatomy, or one of --pipelines
+    pipeline: str  # its name in the table of pipelines
     harmonized: bool = False
     nodes: dict[str, str] = field(default_factory=dict)  # a digest of each node that led to the part
     revisions: dict[str, int] = field(default_factory=dict)  # of those nodes' interfaces
@@ -60,6 +63,18 @@ class Provenance:
     sloppy: bool = False
     notes: list[str] = field(default_factory=list)  # on the choice of scans
     inventory: Inventory = field(default_factory=dict)  # the scans that there were to choose from
+    # For a pipeline that runs on a subject:
+    results: dict[str, dict[str, Any]] = field(default_factory=dict)  # stamps, by path in the output
+    visits: str = ""  # a digest of the visits that it compared
+
+    @property
+    def key(self) -> str:
+        return result_key(self.pipeline, self.harmonized)
+
+
+def result_key(pipeline: str, harmonized: bool = False) -> str:
+    """A pipeline's harmonized results are current, or not, apart from its plain ones."""
+    return pipeline + "_harmonized" * harmonized
 
 
 @dataclass
@@ -67,6 +82,7 @@ class Part:
     provenance: Provenance
     findings: Findings
     files: dict[str, int]  # bytes, by name without subject and session: anat/run-2_label-WMH_mask.nii.gz
+    stamps: dict[str, dict[str, Any]] = field(default_factory=dict)  # the first release recorded none
 
     @property
     def finished(self) -> bool:
@@ -78,6 +94,7 @@ class SessionFolder:
     output_dir: Path
     subject: str
     session: str | None = None
+    across_visits: bool = False  # the same folder, with the records of the pipelines that run on a subject
 
     @property
     def name(self) -> str:
@@ -109,11 +126,13 @@ class SessionFolder:
 
     def parts(self, discard_damaged: bool = False) -> dict[str, Part]:
         parts = {}
-        for path in sorted((self.path / "log").glob("[a-z]*.json")):
+        for path in sorted(self._records.glob("[a-z]*.json")):
             try:
                 content = read_versioned(path)
                 provenance, findings = Provenance(**content["provenance"]), Findings(**content["findings"])
-                parts[path.stem] = Part(provenance, findings, dict(content["files"]))
+                parts[path.stem] = Part(
+                    provenance, findings, dict(content["files"]), content.get("stamps", {})
+                )
             except MissingInputError:
                 if path.exists():  # or else another node has just withdrawn it
                     raise
@@ -123,21 +142,33 @@ class SessionFolder:
                 path.unlink()
         return parts
 
-    def is_intact(self, part: Part) -> bool:
-        paths = {self.file(name): size for name, size in part.files.items()}
-        return all(path.is_file() and path.stat().st_size == size for path, size in paths.items())
+    def altered_files(self, part: Part) -> list[Path]:
+        """Those of a part's files that are gone, or are not as they were written."""
+        altered = []
+        for name, size in part.files.items():
+            path, stamp = self.file(name), part.stamps.get(name)
+            if not path.is_file() or path.stat().st_size != size or (stamp and has_changed(path, stamp)):
+                altered.append(path)
+        return altered
 
     def record(self, name: str, part: Part) -> Path:
         return write_json(self.record_file(name), {"format_version": FORMAT_VERSION, **asdict(part)})
 
     def record_file(self, name: str) -> Path:
-        return self.path / "log" / f"{name}.json"
+        return self._records / f"{name}.json"
+
+    @property
+    def _records(self) -> Path:
+        return self.path / ("log/visits" if self.across_visits else "log")
 
     def withdraw(self, name: str, part: Part) -> None:
-        """Remove a part, with the tables that held its markers."""
-        for harmonized in (True, part.provenance.harmonized):
+        """Remove a part, with the tables that held its markers. A file that was edited is set aside."""
+        for harmonized in () if self.across_visits else (True, part.provenance.harmonized):
             self.markers_file(harmonized).unlink(missing_ok=True)
             self.markers_file(harmonized).with_suffix(".json").unlink(missing_ok=True)
+        for path in self.altered_files(part) if part.finished else ():
+            if path.is_file() and path.stat().st_size:
+                keep_edit(path, self.output_dir)
         for file in part.files:
             self.file(file).unlink(missing_ok=True)
         self.record_file(name).unlink(missing_ok=True)

@@ -1,7 +1,6 @@
 """A session's last step: its markers table and its chapter of the report, from the published parts alone."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +10,12 @@ from nipype.interfaces.io import add_traits
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Warp
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.io.files import write_json, write_text
+from smallvessel.interfaces.io.files import write_text
 from smallvessel.interfaces.io.images import load_volume, load_warp
-from smallvessel.interfaces.io.tables import write_tsv
-from smallvessel.interfaces.publishing.findings import Findings
-from smallvessel.interfaces.publishing.records import FORMAT_VERSION, Part, SessionFolder
+from smallvessel.interfaces.publishing.marker_tables import gather, table_findings, write_table
+from smallvessel.interfaces.publishing.records import SessionFolder
 from smallvessel.reports.page import render_sections
-from smallvessel.reports.session import session_sections
-from smallvessel.resources.marker_definitions import describe, in_defined_order
-
-_PIPELINE_ORDER = ("anatomy", "wmh", "diffusion", "connectome")
-_SLOPPY = "It was run with --sloppy, whose coarse settings are for trials only."
+from smallvessel.reports.session import sections_module, session_sections, visits_sections
 
 
 @dataclass
@@ -42,73 +36,86 @@ class PublishedFiles:
         return load_warp(path) if (path := self.path(name)) else None
 
 
-def gather(parts: Iterable[Part]) -> Findings:
-    """The findings of several parts, in the order in which they ran."""
-    ordered = sorted(
-        parts, key=lambda p: (p.provenance.harmonized, _PIPELINE_ORDER.index(p.provenance.pipeline))
-    )
-    findings = Findings.merge(
-        found for part in ordered for found in (Findings(notes=part.provenance.notes), part.findings)
-    )
-    if any(part.provenance.sloppy for part in ordered):
-        findings.flags["sloppy"] = _SLOPPY
-    return findings
-
-
-class _SummaryInputs(DynamicTraitedSpec, StepInputs):
-    folder = traits.Instance(SessionFolder, mandatory=True)
+class _ChapterInputs(DynamicTraitedSpec, StepInputs):
     part_count = traits.Int(mandatory=True, desc="the number of record_0, record_1, ... to wait for")
 
 
-class _SummaryOutputs(TraitedSpec):
+class _ChapterOutputs(TraitedSpec):
     chapter = File(exists=True, desc="HTML, for reports.page.render_page")
 
 
-class Summarize(Step):
-    input_spec = _SummaryInputs
-    output_spec = _SummaryOutputs
+class _Chapter(Step):
+    output_spec = _ChapterOutputs
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**inputs)
         add_traits(self.inputs, [f"record_{n}" for n in range(self.inputs.part_count)])
 
+
+class _SummaryInputs(_ChapterInputs):
+    folder = traits.Instance(SessionFolder, mandatory=True)
+    pipelines = traits.Dict(mandatory=True, desc="for each, in order, whether it can be harmonized")
+    without = traits.List(traits.Str, usedefault=True, desc="keys of results that have failed")
+
+
+class Summarize(_Chapter):
+    input_spec = _SummaryInputs
+
+    def __init__(self, **inputs: Any) -> None:
+        super().__init__(**inputs)
+        for name in self.inputs.pipelines:  # imported once here, and not in every worker
+            sections_module(name)
+
     def compute(self, folder: Path) -> dict[str, Any]:
         session: SessionFolder = self.inputs.folder
-        parts = list(session.parts().values())
-        plain, everything = gather(p for p in parts if not p.provenance.harmonized), gather(parts)
-        harmonized = any(part.provenance.harmonized for part in parts)
+        parts = [p for p in session.parts().values() if p.provenance.key not in self.inputs.without]
+        tables = table_findings(parts, self.inputs.pipelines)
+        plain, everything = tables[False], gather(parts, self.inputs.pipelines)
         sections = session_sections(
+            {part.provenance.pipeline for part in parts},
             PublishedFiles(session, plain.markers, plain.details),
-            PublishedFiles(session, everything.markers, everything.details) if harmonized else None,
+            PublishedFiles(session, everything.markers, everything.details) if True in tables else None,
             everything.flags,
             everything.notes,
             everything.methods,
         )
         chapter = write_text(folder / "chapter.html", render_sections(sections))
-        if harmonized:
-            # A plain connectome from an earlier run must not pass for a harmonized one.
-            redone = {part.provenance.pipeline for part in parts if part.provenance.harmonized}
-            kept = [p for p in parts if p.provenance.pipeline in ("anatomy", "wmh", *redone)]
-            _write_markers(session, gather(kept), parts, harmonized=True)
-        _write_markers(session, plain, parts, harmonized=False)
+        for path in (session.markers_file(True), session.markers_file(True).with_suffix(".json")):
+            path.unlink(missing_ok=True)
+        for harmonized, findings in tables.items():
+            write_table(session, harmonized, findings, parts)
         return {"chapter": chapter}
 
 
-def _write_markers(session: SessionFolder, findings: Findings, parts: list[Part], harmonized: bool) -> None:
-    row = {
-        "participant_id": f"sub-{session.subject}",
-        "session_id": session.session and f"ses-{session.session}",
-        "harmonized": harmonized,
-        "quality_flags": ",".join(sorted(findings.flags)),
-        **findings.markers,
-    }
-    columns = in_defined_order(row)
-    sidecar = {
-        **{column: describe(column) for column in columns},
-        "Sources": sorted({f"bids:raw:{source}" for part in parts for source in part.provenance.inputs}),
-        "QualityFlags": findings.flags,
-        "Notes": findings.notes,
-        "format_version": FORMAT_VERSION,
-    }
-    write_json(session.markers_file(harmonized).with_suffix(".json"), sidecar)
-    write_tsv(session.markers_file(harmonized), [row], columns)
+class _VisitsInputs(_ChapterInputs):
+    pipeline = traits.Str(mandatory=True)
+    visits = traits.List(traits.Instance(SessionFolder), mandatory=True, desc="in order of time")
+
+
+class SummarizeVisits(_Chapter):
+    """The chapter of a pipeline that runs on a subject."""
+
+    input_spec = _VisitsInputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        visits: list[SessionFolder] = self.inputs.visits
+        top = replace(visits[0], session=None)
+        own = {
+            at: [
+                p
+                for p in replace(at, across_visits=True).parts().values()
+                if p.provenance.pipeline == self.inputs.pipeline
+            ]
+            for at in (top, *visits)
+        }
+        published = {}
+        for at in own:
+            plain = [part for part in at.parts().values() if not part.provenance.harmonized]
+            findings = gather([*plain, *own[at]])
+            published[at.session] = PublishedFiles(at, findings.markers, findings.details)
+        found = gather(part for parts in own.values() for part in parts)
+        subject = published.pop(None)
+        sections = visits_sections(
+            self.inputs.pipeline, subject, published, found.flags, found.notes, found.methods
+        )
+        return {"chapter": write_text(folder / "chapter.html", render_sections(sections))}

@@ -8,12 +8,11 @@ from typing import Any
 from bids.layout import Config, parse_file_entities
 
 from smallvessel.algorithms.errors import UsageError
+from smallvessel.interfaces.io.entities import short_names
 from smallvessel.interfaces.io.tables import read_json
 
 Filter = dict[str, list[str | None]]  # the values that each entity may have
 
-_SHORT_NAMES = {"sub": "subject", "ses": "session", "acq": "acquisition", "ce": "ceagent"}
-_SHORT_NAMES |= {"rec": "reconstruction", "dir": "direction"}
 _KINDS_OF_OTHER_APPS = ("bold", "sbref", "t2w", "roi", "pet", "asl")
 
 
@@ -26,7 +25,7 @@ def read_filters(path: Path | None, kinds: Sequence[str]) -> dict[str, Filter]:
             remedy = f'Write it as {{"flair": {{"acquisition": "3d"}}}}, with keys from {", ".join(kinds)}'
             raise UsageError(f"{key!r} is not a kind of scan with its entities", remedy, path)
         for entity, value in entities.items():
-            name = _SHORT_NAMES.get(entity.lower(), entity.lower())
+            name = {short: full for full, short in short_names().items()}.get(entity.lower(), entity.lower())
             if name not in _config().entities:
                 raise UsageError(
                     f"{entity!r} is not a BIDS entity", "Use one such as acquisition or run", path
@@ -49,7 +48,7 @@ def _plain(entity: str, value: Any) -> str | None:
     """Runs are numbers, so 1 is 01. Labels are text, and may come with their prefix."""
     if value is None:
         return None
-    prefix = next((short for short, full in _SHORT_NAMES.items() if full == entity), entity)
+    prefix = short_names().get(entity, entity)
     text = str(value).removeprefix(f"{prefix}-")
     if entity in ("run", "echo", "inv", "flip", "chunk") and text.isdecimal():
         return str(int(text))

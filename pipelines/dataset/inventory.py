@@ -9,9 +9,9 @@ from smallvessel.interfaces.publishing.records import Inventory, Provenance, Ses
 from smallvessel.pipelines.dataset.inheritance import gradient_files, listing, read_sidecars
 from smallvessel.pipelines.state.stamps import digest
 from smallvessel.workflows.common.inputs import ACQUISITION_KEYS, ASSIGNMENT_KEYS
+from smallvessel.workflows.registry import folders_read
 
 KINDS = {"anat/T1w": "t1w", "anat/FLAIR": "flair", "dwi/dwi": "dwi", "fmap/epi": "fmap"}
-_DATATYPES = ("anat", "dwi", "fmap")
 # pybids looks for a file's datatype and session in its whole path, the dataset's own place included.
 _PLACE = re.compile(r"sub-([^/]+)/(?:ses-([^/]+)/)?([a-z]+)/sub-[^/]+_(\w+)\.nii(?:\.gz)?")
 _NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
@@ -25,10 +25,6 @@ def place_of(name: str) -> tuple[str, str | None, str] | None:
     subject, label, datatype, suffix = place.groups()
     kind = KINDS.get(f"{datatype}/{suffix}")
     return (subject, label, kind) if kind else None
-
-
-def datatypes_of(pipelines: Collection[str]) -> tuple[str, ...]:
-    return _DATATYPES if set(pipelines) - {"wmh"} else ("anat",)
 
 
 def take_inventory(bids_dir: Path, folder: SessionFolder, datatypes: Collection[str]) -> Inventory:
@@ -67,7 +63,7 @@ def unseen_change(bids_dir: Path, folder: SessionFolder, made: Collection[Proven
 
 
 def _watched(part: Provenance) -> Collection[str]:
-    return part.inventory or datatypes_of({part.pipeline} - {"anatomy"})
+    return part.inventory or folders_read([part.pipeline])
 
 
 def _came_later(path: Path, part: Provenance, bids_dir: Path) -> bool:

@@ -12,10 +12,17 @@ from smallvessel.interfaces.io.tables import require_file
 from smallvessel.pipelines.dataset.images import SubjectFiles
 from smallvessel.pipelines.dataset.inheritance import gradient_files, listing, read_sidecars
 from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.state.output import link_name
 from smallvessel.workflows.common.inputs import CARRIED_ENTITIES, Scan, Session
+from smallvessel.workflows.registry import kinds_needed
 
 _PREPROCESSED = "dwi/*_desc-preproc_dwi.nii*"
 _MASKS = "anat/*_label-WMH_*"
+_SCANS = {
+    "t1w": ("T1w", "anat/*_T1w.nii[.gz]"),
+    "flair": ("FLAIR", "anat/*_FLAIR.nii[.gz]"),
+    "dwi": ("diffusion", "dwi/*_dwi.nii[.gz]"),
+}
 
 
 def check_derivatives(run: RunSettings) -> None:
@@ -32,13 +39,13 @@ def runnable_labels(files: SubjectFiles, run: RunSettings, pipelines: Sequence[s
     selected = [label for label in files.sessions if not run.sessions or label in run.sessions]
     if run.sessions and not selected:
         return []
-    needed = {"flair": "anat/*_FLAIR.nii[.gz]"} if "wmh" in pipelines else {}
-    needed |= {"dwi": "dwi/*_dwi.nii[.gz]"} if set(pipelines) - {"wmh"} else {}
+    needed = {kind: _SCANS[kind] for kind in kinds_needed(pipelines)}
     labels = [label for label in selected if any(files.sessions[label].get(kind) for kind in needed)]
     if not labels:
-        kinds = " or ".join({"flair": "FLAIR", "dwi": "diffusion"}[kind] for kind in needed)
+        kinds = " or ".join(name for name, _ in needed.values())
         cause = f"it has no {kinds} scan" + " that passes the filters" * bool(run.filter_file)
-        remedy = f"Add {' or '.join(needed.values())}, or leave it out with --participant-label"
+        names = " or ".join(file for _, file in needed.values())
+        remedy = f"Add {names}, or leave it out with --participant-label"
         raise MissingInputError(cause, remedy, run.bids_dir / f"sub-{files.subject}")
     return sorted(labels, key=lambda label: label or "")
 
@@ -68,7 +75,7 @@ def build_session(
             notes.append(
                 f"{name} is not named {session.name}[_...]_FLAIR.nii[.gz], so WMH were not measured."
             )
-    if set(pipelines) - {"wmh"} and own.get("dwi"):
+    if "dwi" in kinds_needed(pipelines) and own.get("dwi"):
         session = replace(
             session,
             dwi=tuple(_scan(path, run.bids_dir, "raw") for path in sorted(own["dwi"])),
@@ -149,14 +156,17 @@ def _holds_since(root: Path, pattern: str, _changed: int) -> bool:
 
 
 def _derived(session: Session, run: RunSettings, datatype: str, endings: Sequence[str]) -> list[Scan]:
-    scans = []
-    for number, root in enumerate(run.derivatives, 1):
+    """From --derivatives or, where they have none, from the folders that the session remembers."""
+    scans: list[Scan] = []
+    for root in dict.fromkeys((*run.derivatives, *run.remembered)):
+        if root not in run.derivatives and scans:
+            break
         folder = root.joinpath(*session.name.split("_"), datatype)
         paths = {path for ending in endings for path in folder.glob(f"{session.name}_*{ending}.nii*")}
         _check_single(list(paths))
         for path in sorted(paths):
             if "_space-MNI" not in path.name and path.name.endswith((".nii", ".nii.gz")):
-                scans.append(_scan(path, root, f"derivatives{number}", sidecars=datatype == "dwi"))
+                scans.append(_scan(path, root, link_name(run, root), sidecars=datatype == "dwi"))
     return scans
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import nipype
 import numpy as np
-from nipype.pipeline.engine.utils import generate_expanded_graph
 
 from smallvessel.algorithms.image.resample import downsample
 from smallvessel.algorithms.image.volume import Volume
@@ -15,6 +14,7 @@ from smallvessel.interfaces.io.files import write_text
 from smallvessel.interfaces.io.tables import read_table, write_tsv
 from smallvessel.pipelines.engine.failures import Failure, explain
 from smallvessel.pipelines.engine.multiproc import IsolatedMultiProc
+from smallvessel.pipelines.engine.nipype_hooks import expanded_graph
 from smallvessel.pipelines.engine.plugins import read_plugin
 from smallvessel.pipelines.engine.slurm_plugins import SlurmGraph, SlurmNodes
 from smallvessel.pipelines.engine.worker import NodeUsage
@@ -84,11 +84,6 @@ def execute(workflow: nipype.Workflow, run: RunSettings, watcher: Watcher | None
         table = log_file.with_name(f"{log_file.stem}_resources.tsv")
         write_tsv(table, [*(read_table(table) if table.exists() else ()), *map(asdict, plugin.usage)], _USAGE)
     return failures
-
-
-def expanded_graph(workflow: nipype.Workflow) -> Any:
-    """The nodes that would run, as a NetworkX graph of copies, without the identity nodes."""
-    return generate_expanded_graph(workflow._create_flat_graph())
 
 
 def _plugin(run: RunSettings, callbacks: dict[str, Any]) -> Any:

@@ -18,8 +18,8 @@ from typing import Any
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
 from smallvessel.pipelines.engine.failures import LOST_MARK
-from smallvessel.pipelines.engine.node_cache import prune
-from smallvessel.pipelines.engine.plugin_hooks import NodeHooks
+from smallvessel.pipelines.engine.nipype_hooks import Scheduler
+from smallvessel.pipelines.engine.node_cache import forget_if_damaged, prepare
 from smallvessel.pipelines.engine.worker import NodeUsage, run_node
 from smallvessel.pipelines.state.output import LOG
 
@@ -27,19 +27,18 @@ _PR_SET_PDEATHSIG = 1
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
-class IsolatedMultiProc(NodeHooks, MultiProcPlugin):
+class IsolatedMultiProc(Scheduler, MultiProcPlugin):
     """`plugin_args` also has `on_crash`, called with each failed node and its traceback, and `on_tick`."""
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args)
         self.pool.shutdown()  # it has started no process yet
         self.usage: list[NodeUsage] = []
-        self._workers: dict[int, tuple[Any, Connection]] = {}
+        self._workers: dict[str, tuple[Any, Connection]] = {}
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        prune(graph)
+        prepare(graph)
         # The scheduler collects garbage on every turn, and workers would copy each page that it touches.
-        gc.collect()
         gc.freeze()
         try:
             super().run(graph, config, updatehash)
@@ -49,24 +48,26 @@ class IsolatedMultiProc(NodeHooks, MultiProcPlugin):
                 process.kill()
                 process.join()
 
-    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+    def before_cache_check(self, node: Any) -> None:
+        forget_if_damaged(node)
+
+    def submit(self, node: Any) -> str:
         LOG.info("Running %s", node.fullname)
         context = multiprocessing.get_context("fork")
         receiver, sender = context.Pipe(duplex=False)
         process = context.Process(target=_work, args=(node, sender, os.getpid()), name=node.fullname)
-        self._taskid += 1
         # Python drops a KeyboardInterrupt that comes while it runs its fork hooks.
         signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
         try:
             process.start()
-            self._workers[self._taskid] = process, receiver
+            self._workers[node.fullname] = process, receiver
         finally:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
         sender.close()
-        return self._taskid
+        return node.fullname
 
-    def _get_result(self, taskid: int) -> dict[str, Any] | None:
-        process, receiver = self._workers[taskid]
+    def outcome(self, task: str) -> str | None:
+        process, receiver = self._workers[task]
         if not receiver.poll() and process.is_alive():
             return None
         try:
@@ -78,24 +79,16 @@ class IsolatedMultiProc(NodeHooks, MultiProcPlugin):
             self.usage.append(usage)
         else:
             traceback = _obituary(process.name, process.exitcode)
-        return {"result": None, "traceback": traceback and [traceback], "taskid": taskid}
-
-    def _clear_task(self, taskid: int) -> None:
-        process, receiver = self._workers.pop(taskid)
+        del self._workers[task]
         receiver.close()
         process.close()
+        return traceback or ""
 
-    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
-        """Then sleep until a worker ends, rather than poll."""
-        started = self.proc_done.sum()
-        super()._send_procs_to_workers(updatehash, graph)
+    def after_turn(self, idle: bool) -> None:
+        """Sleep until a worker ends, rather than poll."""
         self.plugin_args["on_tick"]()
-        if self._workers and self.proc_done.sum() == started:
+        if self._workers and idle:
             wait([receiver for _, receiver in self._workers.values()], timeout=1)
-
-    def _sort_jobs(self, jobids: Any, scheduler: Any = None) -> list[int]:
-        """Subjects in order, so that each ends, and can free its cache, early."""
-        return sorted(jobids, key=lambda job: self.procs[job].fullname)
 
 
 def _obituary(name: str, exit_code: int) -> str:

@@ -6,23 +6,44 @@ from typing import Any
 
 import networkx
 
+from smallvessel.algorithms.errors import OutputError
+from smallvessel.pipelines.engine.earlier_caches import migrate_result
+from smallvessel.pipelines.engine.nipype_hooks import HASH_FILES, apply_memory_factor, result_file
+from smallvessel.pipelines.engine.node_files import is_a_nodes, is_as_written
+
 # In a node's `plugin_args`: what it makes is already in the output folder.
 ALREADY_DONE = "already_done"
 
 
 def forget_if_damaged(node: Any) -> None:
-    """Nipype trusts a cached result even after a scratch cleaner has taken its files."""
-    folder = Path(node.output_dir())
-    if hashes := list(folder.glob("_0x*.json")):
+    """Nipype trusts a cached result even after its files were cut short, or taken by a scratch cleaner."""
+    folder, result = Path(node.output_dir()), result_file(node)
+    if hashes := list(folder.glob(HASH_FILES)):
         try:
-            outputs = node.result.outputs
-            values = outputs.trait_get() if hasattr(outputs, "trait_get") else outputs.dictcopy()
-            whole = all(map(_is_whole, _paths(list(values.values()))))
+            whole = is_as_written(folder, result) and all(map(_is_whole, _paths(_outputs(node))))
         except Exception:  # whatever a damaged pickle raises
             whole = False
         if not whole:
-            for path in (*hashes, folder / f"result_{node.name}.pklz"):
+            for path in (*hashes, result):
                 path.unlink(missing_ok=True)
+
+
+def _outputs(node: Any) -> list[Any]:
+    try:
+        outputs = node.result.outputs
+    except (ImportError, AttributeError):
+        migrate_result(result_file(node))
+        outputs = node.result.outputs
+    return list((outputs.trait_get() if hasattr(outputs, "trait_get") else outputs.dictcopy()).values())
+
+
+def refuse_foreign_folders(graph: Any) -> None:
+    """Nipype would empty them. Deeper down than a graph's own nodes, no other folder has our names."""
+    for node in (node for node in graph if node.fullname.count(".") == 1):
+        folder = Path(node.output_dir())
+        if folder.exists() and (not folder.is_dir() or (any(folder.iterdir()) and not is_a_nodes(folder))):
+            cause = "a step's cache would go here, and this holds files that smallvessel did not write"
+            raise OutputError(cause, "Move it, or choose another --work-dir", folder)
 
 
 def _is_whole(path: Path) -> bool:
@@ -36,6 +57,13 @@ def _paths(value: Any) -> Iterator[Path]:
             yield from _paths(item)
     elif isinstance(value, str) and Path(value).is_absolute():
         yield Path(value)
+
+
+def prepare(graph: Any) -> None:
+    prune(graph)
+    refuse_foreign_folders(graph)
+    for node in graph:
+        apply_memory_factor(node)
 
 
 def prune(graph: Any) -> None:

@@ -23,8 +23,8 @@ from smallvessel.interfaces.io.files import write_text
 from smallvessel.interfaces.io.tables import read_json, read_text
 from smallvessel.pipelines.engine import worker
 from smallvessel.pipelines.engine.failures import LOST_MARK
-from smallvessel.pipelines.engine.node_cache import forget_if_damaged, prune
-from smallvessel.pipelines.engine.plugin_hooks import NodeHooks
+from smallvessel.pipelines.engine.nipype_hooks import Scheduler
+from smallvessel.pipelines.engine.node_cache import forget_if_damaged, prepare
 from smallvessel.pipelines.slurm import commands as slurm
 from smallvessel.pipelines.slurm.sizing import INTERPRETER_GB
 from smallvessel.pipelines.state.output import LOG
@@ -51,6 +51,7 @@ class NodeJobs:
         self.arguments = shlex.split(plugin_args.get("sbatch_args", ""))
         self.open: dict[str, _Job] = {}
         self.usage: list[worker.NodeUsage] = []
+        self.cluster = ""  # all go where the first did, since they wait for each other
         self._folder: Path | None = None
         self._asked = time.monotonic()
 
@@ -68,7 +69,7 @@ class NodeJobs:
             own.append(f"--mem={math.ceil(1024 * (node.mem_gb + INTERPRETER_GB))}M")
         if after:
             own += [f"--dependency=afterok:{':'.join(after)}", "--kill-on-invalid-dep=yes"]
-        number = slurm.submit(script, [*own, *self.arguments])
+        number, self.cluster = slurm.submit(script, [*own, *self.arguments], self.cluster)
         LOG.info("Running %s as job %s", node.fullname, number)
         self.open[number] = _Job(node, saved)
         return number
@@ -90,13 +91,13 @@ class NodeJobs:
         return f"{LOST_MARK}{fate}. See {job.saved.with_suffix('.out')}"
 
     def cancel(self, numbers: list[str]) -> None:
-        slurm.cancel([number for number in numbers if self.open.pop(number, None)])
+        slurm.cancel([number for number in numbers if self.open.pop(number, None)], self.cluster)
 
     def _ask_queue(self) -> None:
         if time.monotonic() < self._asked + _QUEUE_SECONDS:
             return
         try:
-            entries = slurm.queue(self.open)
+            entries = slurm.queue(self.open, self.cluster)
         except slurm.SlurmError as error:
             LOG.warning("%s; the jobs count as still running.", error.cause)
         else:
@@ -108,7 +109,7 @@ class NodeJobs:
         self._asked = time.monotonic()
 
 
-class SlurmNodes(NodeHooks, SLURMPlugin):
+class SlurmNodes(Scheduler, SLURMPlugin):
     """Submits each node when its inputs are ready. `plugin_args` has the callbacks of IsolatedMultiProc."""
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
@@ -117,25 +118,23 @@ class SlurmNodes(NodeHooks, SLURMPlugin):
         self.usage = self.jobs.usage
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        prune(graph)
+        prepare(graph)
         config["execution"]["poll_sleep_duration"] = _TURN_SECONDS
         try:
             super().run(graph, config, updatehash)
         finally:
             self.jobs.cancel(list(self.jobs.open))
 
-    def _submit_job(self, node: Any, updatehash: bool = False) -> str:
+    def before_cache_check(self, node: Any) -> None:
+        forget_if_damaged(node)
+
+    def submit(self, node: Any) -> str:
         return self.jobs.submit(node, [])
 
-    def _get_result(self, taskid: str) -> dict[str, Any] | None:
-        traceback = self.jobs.outcome(taskid)
-        return None if traceback is None else {"result": None, "traceback": traceback and [traceback]}
+    def outcome(self, task: str) -> str | None:
+        return self.jobs.outcome(task)
 
-    def _clear_task(self, taskid: str) -> None:
-        """Collecting its outcome has done so."""
-
-    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
-        super()._send_procs_to_workers(updatehash, graph)
+    def after_turn(self, idle: bool) -> None:
         self.plugin_args["on_tick"]()
 
 
@@ -149,7 +148,7 @@ class SlurmGraph(SLURMGraphPlugin):
         self.usage = self.jobs.usage
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        prune(graph)
+        prepare(graph)
         numbers: dict[Any, str] = {}
         try:
             for node in networkx.topological_sort(graph):

@@ -24,9 +24,13 @@ class NodeUsage:
 
 def run_node(node: Any) -> tuple[str | None, NodeUsage]:
     """The traceback if it failed, and what this process has used."""
-    began, traceback = time.monotonic(), None
+    from smallvessel.pipelines.engine.node_files import keep_additions, list_files
+
+    began, traceback, folder = time.monotonic(), None, Path(node.output_dir())
     try:
+        keep_additions(folder)
         node.run()
+        list_files(folder)
     except Exception:
         traceback = format_exc()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**10 if sys.platform == "linux" else 2**20)

@@ -1,7 +1,6 @@
 """Who is in the cohort: published sessions joined to participants.tsv, with everyone accounted for."""
 
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
@@ -10,14 +9,17 @@ from smallvessel.algorithms.stats.design import PERSON, control_level
 from smallvessel.algorithms.stats.study import POOLED, Study
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, Row
 from smallvessel.interfaces.group.sessions import files_of, read_session, years_at
+from smallvessel.interfaces.io.messages import some
 from smallvessel.interfaces.io.participants import Participants
-from smallvessel.interfaces.publishing.records import SessionFolder
-from smallvessel.interfaces.publishing.summary import gather
+from smallvessel.interfaces.publishing.marker_tables import gather
+from smallvessel.interfaces.publishing.records import SessionFolder, result_key
 from smallvessel.pipelines.group.sites import mark_changed_sites
+from smallvessel.pipelines.request import CohortChoices
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.state.published import MISSING, PublishedSession, list_sessions
+from smallvessel.pipelines.state.published import MISSING, REMOVED, PublishedSession, list_sessions
 from smallvessel.pipelines.state.status import FAILED
 from smallvessel.resources.marker_definitions import in_defined_order
+from smallvessel.workflows.registry import harmonizable
 
 EXCLUDED = "excluded"
 _OUR_COLUMNS = ("harmonized", STATUS, "quality_flags", "outliers", "report")
@@ -30,21 +32,15 @@ _NO_DATA: Row = {
 }
 
 
-@dataclass(frozen=True)
-class CohortChoices:
-    """Columns that are None default to `group` and `site`, where the table has them."""
-
-    group_column: str | None = None
-    site_column: str | None = None
-    control_group: str | None = None
-    exclude: tuple[str, ...] = ()
-
-
 def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices) -> Cohort:
-    sessions = _sessions(run, people)
+    published = list_sessions(run.output_dir, run.bids_dir, run.derivatives)
+    removed = [session.folder for session in published if session.state == REMOVED]
+    sessions = _sessions(run, people, [session for session in published if session.state != REMOVED])
     rows = [row for session in sessions for row in _rows(session, run.output_dir)]
-    notes = list(people.notes)
-    _exclude(rows, choices.exclude, notes)
+    notes = [*people.notes, *_notes_on_absence(removed, sessions)]
+    gone = {name for at in removed for name in (at.name, at.name.removeprefix("sub-"))}
+    notes += [f"--exclude {name} has already left the study." for name in choices.exclude if name in gone]
+    _exclude(rows, tuple(name for name in choices.exclude if name not in gone), notes)
     if not any(row[STATUS] == DONE for row in rows):
         states = ", ".join(
             f"{count} {state}" for state, count in Counter(row[STATUS] for row in rows).items()
@@ -91,16 +87,32 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
     return Cohort(rows, list(names.values()), markers, study, notes, stamps, _methods(sessions, rows))
 
 
-def _sessions(run: RunSettings, people: Participants) -> list[PublishedSession]:
+def _notes_on_absence(removed: list[SessionFolder], sessions: list[PublishedSession]) -> list[str]:
+    notes = []
+    if removed:  # who they were stays out of the results, since they may have withdrawn their consent
+        notes.append(
+            f"{len(removed)} subject(s) or session(s) have results but have left the dataset, and are in no "
+            "table. smallvessel-tools status names them."
+        )
+    if archived := sorted({f"sub-{one.folder.subject}" for one in sessions if one.archived and one.usable}):
+        notes.append(
+            f"The scans of {some(archived)} are not in the dataset, so their results are used unchecked."
+        )
+    return notes
+
+
+def _sessions(
+    run: RunSettings, people: Participants, published: list[PublishedSession]
+) -> list[PublishedSession]:
     """Those chosen, a subject's in order of time, with the subjects whom only participants.tsv knows."""
     found: dict[str, dict[str | None, PublishedSession]] = {}
-    for session in list_sessions(run.output_dir, run.bids_dir):
+    for session in published:
         found.setdefault(session.folder.subject, {})[session.folder.session] = session
     people.match(
         (subject, label)
         for subject, visits in found.items()
         for label, session in visits.items()
-        if label or session.state == DONE
+        if label or session.usable
     )
     for subject in set(people.subjects) - set(found):
         reason = "It is in participants.tsv, but has no folder in the dataset."
@@ -121,9 +133,12 @@ def _sessions(run: RunSettings, people: Participants) -> list[PublishedSession]:
 def _rows(session: PublishedSession, output_dir: Path) -> list[Row]:
     folder, state, reason = session.folder, session.state, session.reason
     found: list[Row] = [{**_NO_DATA, "_markers": {}}]
-    if state == DONE:
+    if session.usable:
         try:
-            found = list(read_session(folder))
+            found, state = (
+                [_current_part(row, session) for row in read_session(folder, session.unusable)],
+                DONE,
+            )
         except InputError as error:
             state, reason = FAILED, str(error)
     report = f"sub-{folder.subject}.html"
@@ -139,6 +154,20 @@ def _rows(session: PublishedSession, output_dir: Path) -> list[Row]:
         else None,
     }
     return [start | row for row in found]
+
+
+def _current_part(row: Row, session: PublishedSession) -> Row:
+    """A harmonized row without a current result of its own is as stale as they are."""
+    own = {result_key(name, True) for name, can in harmonizable().items() if can}
+    if row["harmonized"] and (lost := own & set(session.unusable)) and not own & session.results:
+        return {
+            **_NO_DATA,
+            "harmonized": True,
+            "_markers": {},
+            STATUS: session.state,
+            "_reason": session.unusable[min(lost)],
+        }
+    return row
 
 
 def _exclude(rows: list[Row], names: tuple[str, ...], notes: list[str]) -> None:
@@ -198,8 +227,11 @@ def _methods(sessions: list[PublishedSession], rows: list[Row]) -> list[str]:
     """What the participant level says that it did, with a count where that was not done to all."""
     usable = {row["_session"] for row in rows if row[STATUS] == DONE}
     places: dict[str, list[float]] = {}
+    unusable = {session.folder: session.unusable for session in sessions}
     for folder in (session.folder for session in sessions if session.folder.name in usable):
-        lines = gather(folder.parts().values()).methods
+        lines = gather(
+            (p for p in folder.parts().values() if p.provenance.key not in unusable[folder]), harmonizable()
+        ).methods
         for at, line in enumerate(lines):
             places.setdefault(line, []).append(at / len(lines))
     return [

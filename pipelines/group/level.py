@@ -1,10 +1,9 @@
 """The group level: from published derivatives and participants.tsv to `group/` and group.html."""
 
-import argparse
 import hashlib
 import json
-import shutil
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 from textwrap import shorten
 
@@ -14,10 +13,10 @@ from smallvessel.interfaces.io.files import plain, write_text
 from smallvessel.interfaces.io.participants import read_participants
 from smallvessel.interfaces.io.tables import read_table
 from smallvessel.pipelines.engine.execution import execute
+from smallvessel.pipelines.engine.node_files import clear_cache
 from smallvessel.pipelines.group.checks import check_request
-from smallvessel.pipelines.group.cohort import CohortChoices, gather_cohort
-from smallvessel.pipelines.options.group import settings_from
-from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.group.cohort import gather_cohort
+from smallvessel.pipelines.request import GroupRequest
 from smallvessel.pipelines.state.locks import locked
 from smallvessel.pipelines.state.output import LOG
 from smallvessel.workflows.group import init_group_wf
@@ -25,18 +24,29 @@ from smallvessel.workflows.group import init_group_wf
 _SHOWN_CHARACTERS = 60
 
 
-def run(run: RunSettings, args: argparse.Namespace) -> int:
-    settings = settings_from(args)
+@dataclass(frozen=True)
+class GroupPlan:
+    request: GroupRequest
+    cohort: Cohort | None = None  # None if only the report is to be written again
+
+
+def plan(request: GroupRequest) -> GroupPlan:
+    run, settings = request.run, request.settings
     if run.reports_only and not run.dry_run:
-        print(write_report(run.output_dir))
-        return 0
+        return GroupPlan(request)
     people = read_participants(run.bids_dir)
-    site = args.site_column
-    choices = CohortChoices(args.group_column, site, args.control_group, tuple(args.exclude or ()))
-    cohort = gather_cohort(run, people, choices)
+    cohort = gather_cohort(run, people, request.choices)
     check_request(cohort, people, settings, run.output_dir / GROUP_FOLDER)
     if run.sloppy:
         cohort.notes.append("--sloppy was used: the lesion model is coarse. Do not publish these results.")
+    return GroupPlan(request, cohort)
+
+
+def run(whole: GroupPlan) -> int:
+    run, settings, cohort = whole.request.run, whole.request.settings, whole.cohort
+    if cohort is None:
+        print(write_report(run.output_dir))
+        return 0
     for note in cohort.notes:
         LOG.warning(note)
     states = Counter(row[STATUS] for row in cohort.rows if not row["harmonized"])
@@ -55,7 +65,8 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
         if failures:
             return 1
         if run.clean_work:
-            shutil.rmtree(run.work_dir / "group")
+            cohort_file.unlink()
+            clear_cache(cohort_file.parent)
     _say_what_was_left_out(run.output_dir / GROUP_FOLDER / "left_out.tsv")
     print(run.output_dir / "group.html")
     return 0
@@ -64,10 +75,15 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
 def _save(cohort: Cohort, folder: Path) -> Path:
     """Named by its content, and never rewritten, so that an unchanged cohort is found in the cache."""
     text = json.dumps(plain(cohort))
-    path = folder / f"cohort-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
-    for earlier in set(folder.glob("cohort-*.json")) - {path}:
-        earlier.unlink()
-    return path if path.exists() else write_text(path, text)
+    path = folder / _name_for(text.encode())
+    for earlier in set(folder.glob(f"cohort-{'[0-9a-f]' * 16}.json")) - {path}:
+        if earlier.name == _name_for(earlier.read_bytes()):  # or else it is not ours
+            earlier.unlink()
+    return path if path.exists() and path.read_bytes() == text.encode() else write_text(path, text)
+
+
+def _name_for(content: bytes) -> str:
+    return f"cohort-{hashlib.sha256(content).hexdigest()[:16]}.json"
 
 
 def _say_what_was_left_out(path: Path) -> None:

@@ -8,8 +8,8 @@ from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Row
 from smallvessel.interfaces.io.participants import Participants
 from smallvessel.interfaces.io.rish_model import FOLDER, model_id, read_model
+from smallvessel.interfaces.publishing.marker_tables import gather
 from smallvessel.interfaces.publishing.records import SessionFolder
-from smallvessel.interfaces.publishing.summary import gather
 from smallvessel.pipelines.state.published import STALE
 
 

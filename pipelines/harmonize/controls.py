@@ -1,6 +1,5 @@
 """From the dataset and --controls to each site's matched training controls."""
 
-import argparse
 import math
 import os
 from collections import defaultdict
@@ -20,7 +19,7 @@ from smallvessel.interfaces.io.participants import Participants
 from smallvessel.pipelines.dataset.images import find_images
 from smallvessel.pipelines.dataset.sessions import build_session
 from smallvessel.pipelines.harmonize.sites import Refusals, listed
-from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.request import HarmonizeRequest
 from smallvessel.pipelines.state.output import LOG
 from smallvessel.pipelines.state.stamps import digest
 from smallvessel.workflows.common.inputs import Session
@@ -42,13 +41,14 @@ def covariates(group: Sequence[Candidate]) -> NDArray:
 
 
 def find_candidates(
-    run: RunSettings, args: argparse.Namespace, people: Participants, column: str, earlier: Model | None
+    request: HarmonizeRequest, people: Participants, column: str, earlier: Model | None
 ) -> dict[str, list[Candidate]]:
     """The controls of every site that has a DWI. A person counts once at a site, with their first visit."""
+    run = request.run
     subjects = {files.subject: files for files in find_images(run)}
     everyone = [(path.name[4:], None) for path in run.bids_dir.glob("sub-*")]
     visits = [(path.parent.name[4:], path.name[4:]) for path in run.bids_dir.glob("sub-*/ses-*")]
-    is_control = parse_controls(args.controls, people, [*everyone, *visits])
+    is_control = parse_controls(request.controls, people, [*everyone, *visits])
     sex_column = next((name for name in people.columns if name.lower() in ("sex", "gender")), None)
     people.require(*(name for name in ("age", sex_column) if name and name in people.columns))
 
@@ -130,17 +130,19 @@ def match(
     }
 
 
-def rule_text(args: argparse.Namespace) -> str:
+def rule_text(request: HarmonizeRequest) -> str:
     """Without the folders of a list's path, since the model is passed around."""
-    words = [os.path.basename(word) if os.path.isfile(word) else word for word in args.controls]
-    return " ".join(words) + " (not matched)" * args.skip_matching
+    words = [os.path.basename(word) if os.path.isfile(word) else word for word in request.controls]
+    return " ".join(words) + " (not matched)" * request.skip_matching
 
 
-def inputs_digest(group: Sequence[Candidate], args: argparse.Namespace) -> str:
+def inputs_digest(group: Sequence[Candidate], request: HarmonizeRequest) -> str:
     def files(session: Session) -> list[object]:
         return [(run.image, run.bval, run.bvec) for run in session_runs(session)[0]]
 
-    return digest([args.skip_matching, *((c.session.name, c.age, c.female, files(c.session)) for c in group)])
+    return digest(
+        [request.skip_matching, *((c.session.name, c.age, c.female, files(c.session)) for c in group)]
+    )
 
 
 def describe_site(
@@ -148,7 +150,7 @@ def describe_site(
     candidates: Sequence[Candidate],
     kept: Sequence[Candidate],
     preprocessing: tuple[str, ...],
-    args: argparse.Namespace,
+    request: HarmonizeRequest,
 ) -> Site:
     shells, names = [person.shell for person in kept], tuple(person.session.name for person in kept)
     return Site(
@@ -158,9 +160,9 @@ def describe_site(
         dropped_b_values=tuple(sorted({round(b) for shell in shells for b in shell.dropped})),
         directions=tuple(sorted({shell.directions for shell in shells})),
         preprocessing=preprocessing,
-        rule=rule_text(args),
+        rule=rule_text(request),
         candidates=matching.Demographics.of(covariates(candidates)),
-        inputs=inputs_digest(candidates, args),
+        inputs=inputs_digest(candidates, request),
         controls=names,
         matched=matching.Demographics.of(covariates(kept)),
         left_out={c.session.name: UNMATCHED for c in candidates if c.session.name not in names},

@@ -1,12 +1,14 @@
 """The harmonize level: train a RISH model on each site's controls, or add sites to one."""
 
-import argparse
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from smallvessel.algorithms.errors import InputError, UsageError
 from smallvessel.algorithms.harmonization.model import Model
-from smallvessel.interfaces.harmonization.training import TrainingPlan, write_report
+from smallvessel.algorithms.harmonization.settings import SLOPPY_ITERATIONS, SLOPPY_ROUNDS, TemplateSettings
+from smallvessel.interfaces.harmonization.training import Control, TrainingPlan, write_report
 from smallvessel.interfaces.io.participants import read_participants
 from smallvessel.interfaces.io.rish_model import (
     DESCRIPTION,
@@ -19,76 +21,75 @@ from smallvessel.pipelines.engine.execution import execute
 from smallvessel.pipelines.harmonize import controls, scans
 from smallvessel.pipelines.harmonize.controls import Candidate
 from smallvessel.pipelines.harmonize.sites import listed, preprocessing_of, site_column
-from smallvessel.pipelines.options.harmonize import settings_from
+from smallvessel.pipelines.request import HarmonizeRequest
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.locks import locked
 from smallvessel.pipelines.state.output import LOG, begin_output
+from smallvessel.workflows.common.inputs import Session
 from smallvessel.workflows.harmonization.training import init_training_wf
 
 Sites = dict[str, list[Candidate]]
 _RETRAIN = "Pass --retrain to replace the model, which changes every site's results"
 
 
-def run(run: RunSettings, args: argparse.Namespace) -> int:
-    """Train OUTPUT_DIR/harmonization. Returns 1 if a step, or the preprocessing of a control, failed."""
-    folder = run.output_dir / FOLDER
-    if run.reports_only:
-        read_model(folder)
-        return 0 if run.dry_run else _finish(run, write_report(folder, run.output_dir))
-    source, earlier = _earlier_model(run, args)
-    if not args.controls:
+@dataclass(frozen=True)
+class Choice:
+    """The matched controls, as far as their published scans go."""
+
+    kept: Sites
+    files: dict[str, Control]  # of those that are preprocessed, by name
+    waiting: list[Session]
+    voxel_mm: float
+    options: dict[str, tuple[str, ...]]  # of each site's preprocessing
+
+
+@dataclass(frozen=True)
+class HarmonizePlan:
+    """Without a `choice` there is nothing to train."""
+
+    request: HarmonizeRequest
+    source: Path | None  # of the earlier model
+    earlier: Model | None
+    column: str = ""
+    reference: str = ""
+    candidates: Sites = field(default_factory=dict)
+    choice: Choice | None = None
+
+
+def plan(request: HarmonizeRequest) -> HarmonizePlan:
+    if request.run.reports_only:
+        folder = request.run.output_dir / FOLDER
+        return HarmonizePlan(request, folder, read_model(folder))
+    source, earlier = _earlier_model(request)
+    if not request.controls:
         raise UsageError(
             "the harmonize level needs --controls", "Pass, for one, --controls 'group == control'"
         )
-    people = read_participants(run.bids_dir)
-    column = site_column(args, people, earlier)
-    candidates = controls.find_candidates(run, args, people, column, earlier)
-    reference = _reference_site(args, candidates, earlier, column)
-    if source and earlier:
-        candidates = _new_sites(candidates, earlier, args)
-        if not candidates:
-            return _keep(run, source, earlier)
+    people = read_participants(request.run.bids_dir)
+    column = site_column(request.site_column, people, earlier)
+    candidates = controls.find_candidates(request, people, column, earlier)
+    reference = _reference_site(request, candidates, earlier, column)
+    if earlier:
+        candidates = _new_sites(candidates, earlier, request)
+    whole = HarmonizePlan(request, source, earlier, column, reference, candidates)
+    return replace(whole, choice=_choose(whole, candidates)) if candidates else whole
 
-    offered, lost = candidates, list[str]()
-    tried: set[str] = set()
-    # A control that cannot be preprocessed is dropped, and matching may then call for others.
-    while True:
-        kept = controls.match(candidates, reference, earlier, args.skip_matching)
-        everyone = [person for group in kept.values() for person in group]
-        ready = {person.session.name: scans.published(person, run, args) for person in everyone}
-        waiting = [person.session for person in everyone if not ready[person.session.name]]
-        if failed := [session.name for session in waiting if session.name in tried]:
-            lost += failed
-            candidates = _without(candidates, failed)
-            continue
-        parameters = {name: found[1] for name, found in ready.items() if found}
-        parameters |= {session.name: preprocessing_of(session, args) for session in waiting}
-        by_site = {
-            site: {c.session.name: parameters[c.session.name] for c in group} for site, group in kept.items()
-        }
-        voxel_mm, options = scans.common_preprocessing(by_site, earlier)
-        if run.dry_run or not waiting:
-            break
-        print(f"Preprocessing {len(waiting)} training control(s) first.", flush=True)
-        scans.preprocess(waiting, run, args)
-        tried |= {session.name for session in waiting}
 
-    files = {name: found[0] for name, found in ready.items() if found}
-    model = earlier or Model(
-        reference, column, settings_from(args, voxel_mm), run.seed, run.sloppy, tuple(kept), {}
-    )
-    for site, group in kept.items():
-        label = file_label(site, (known.label for known in model.sites.values()))
-        record = controls.describe_site(label, candidates[site], group, options[site], args)
-        failed = [person.session.name for person in offered[site] if person.session.name in lost]
-        record = replace(record, left_out=record.left_out | dict.fromkeys(failed, "its preprocessing failed"))
-        flagged = {
-            name: list(files[name].flags) for name in record.controls if name in files and files[name].flags
-        }
-        model = replace(model, sites=model.sites | {site: replace(record, flagged=flagged)})
+def run(whole: HarmonizePlan) -> int:
+    """Train OUTPUT_DIR/harmonization. Returns 1 if a step, or the preprocessing of a control, failed."""
+    run, folder = whole.request.run, whole.request.run.output_dir / FOLDER
+    if run.reports_only:
+        return 0 if run.dry_run else _finish(run, write_report(folder, run.output_dir))
+    if not whole.choice:
+        assert whole.source and whole.earlier
+        return _keep(run, whole.source, whole.earlier)
     if run.dry_run:
-        return _describe(model, kept, [session.name for session in waiting])
-    chosen = {site: tuple(files[person.session.name] for person in group) for site, group in kept.items()}
+        waiting = [session.name for session in whole.choice.waiting]
+        return _describe(_model(whole, whole.candidates, whole.choice), whole.choice.kept, waiting)
+    candidates, choice, lost = _preprocess(whole, whole.choice)
+    model, source = _model(whole, candidates, choice, lost), whole.source
+    everyone = [person for group in choice.kept.values() for person in group]
+    chosen = {site: tuple(choice.files[c.session.name] for c in group) for site, group in choice.kept.items()}
     with locked(run, ["harmonize", *{f"sub-{person.session.subject}" for person in everyone}]):
         failures = execute(init_training_wf(TrainingPlan(model, chosen, source), run.output_dir), run)
     for failure in failures:
@@ -101,29 +102,82 @@ def run(run: RunSettings, args: argparse.Namespace) -> int:
     return _finish(run, folder.with_suffix(".html")) or int(bool(lost))
 
 
-def _earlier_model(run: RunSettings, args: argparse.Namespace) -> tuple[Path | None, Model | None]:
+def _choose(whole: HarmonizePlan, candidates: Sites) -> Choice:
+    request = whole.request
+    kept = controls.match(candidates, whole.reference, whole.earlier, request.skip_matching)
+    everyone = [person for group in kept.values() for person in group]
+    ready = {c.session.name: found for c in everyone if (found := scans.published(c, request))}
+    waiting = [person.session for person in everyone if person.session.name not in ready]
+    parameters: dict[str, Any] = {name: found[1] for name, found in ready.items()}
+    parameters |= {session.name: preprocessing_of(session, request.settings) for session in waiting}
+    by_site = {
+        site: {c.session.name: parameters[c.session.name] for c in group} for site, group in kept.items()
+    }
+    files = {name: found[0] for name, found in ready.items()}
+    return Choice(kept, files, waiting, *scans.common_preprocessing(by_site, whole.earlier))
+
+
+def _preprocess(whole: HarmonizePlan, choice: Choice) -> tuple[Sites, Choice, list[str]]:
+    """A control that cannot be preprocessed is dropped, and matching may then call for others."""
+    candidates, lost = whole.candidates, list[str]()
+    while choice.waiting:
+        print(f"Preprocessing {len(choice.waiting)} training control(s) first.", flush=True)
+        scans.preprocess(choice.waiting, whole.request)
+        tried = [c for group in choice.kept.values() for c in group if c.session in choice.waiting]
+        lost += [person.session.name for person in tried if not scans.published(person, whole.request)]
+        candidates = _without(candidates, lost)
+        choice = _choose(whole, candidates)
+    return candidates, choice, lost
+
+
+def _model(whole: HarmonizePlan, candidates: Sites, choice: Choice, lost: Collection[str] = ()) -> Model:
+    request, files = whole.request, choice.files
+    template = TemplateSettings(choice.voxel_mm, request.rounds or TemplateSettings.rounds)
+    if request.run.sloppy:
+        template = TemplateSettings(choice.voxel_mm, request.rounds or SLOPPY_ROUNDS, SLOPPY_ITERATIONS)
+    model = whole.earlier or Model(
+        whole.reference, whole.column, template, request.run.seed, request.run.sloppy, tuple(choice.kept), {}
+    )
+    for site, group in choice.kept.items():
+        label = file_label(site, (known.label for known in model.sites.values()))
+        record = controls.describe_site(label, candidates[site], group, choice.options[site], request)
+        failed = [person.session.name for person in whole.candidates[site] if person.session.name in lost]
+        record = replace(record, left_out=record.left_out | dict.fromkeys(failed, "its preprocessing failed"))
+        flagged = {
+            name: list(files[name].flags) for name in record.controls if name in files and files[name].flags
+        }
+        model = replace(model, sites=model.sites | {site: replace(record, flagged=flagged)})
+    return model
+
+
+def _earlier_model(request: HarmonizeRequest) -> tuple[Path | None, Model | None]:
     """The model to add to, and its folder."""
-    folder, given = run.output_dir / FOLDER, args.harmonization
+    folder, given = request.run.output_dir / FOLDER, request.model
     exists = (folder / DESCRIPTION).exists()
-    if not exists and folder.exists() and (not folder.is_dir() or any(folder.iterdir())) and not args.retrain:
+    if (
+        not exists
+        and folder.exists()
+        and (not folder.is_dir() or any(folder.iterdir()))
+        and not request.retrain
+    ):
         raise UsageError(
             "this is in the way of the model, and is not one", "Move it, or pass --retrain", folder
         )
     if given and given != folder.resolve():
         model = read_model(given)
-        if not exists or args.retrain:
+        if not exists or request.retrain:
             return given, model
         own = read_model(folder)
         if model.files.items() <= own.files.items():
             return folder, own
         raise UsageError(f"OUTPUT_DIR already holds another model than {given}", _RETRAIN, folder)
-    if args.retrain or not (exists or given):
+    if request.retrain or not (exists or given):
         return None, None
     return folder, read_model(folder)
 
 
-def _reference_site(args: argparse.Namespace, sites: Sites, earlier: Model | None, column: str) -> str:
-    asked = args.reference_site
+def _reference_site(request: HarmonizeRequest, sites: Sites, earlier: Model | None, column: str) -> str:
+    asked = request.reference_site
     if earlier:
         if asked and earlier.find_site(asked) is None and asked.casefold() not in map(str.casefold, sites):
             raise InputError(
@@ -131,9 +185,9 @@ def _reference_site(args: argparse.Namespace, sites: Sites, earlier: Model | Non
             )
         if asked and earlier.find_site(asked) != earlier.reference_site:
             raise UsageError(f"the existing model's reference site is {earlier.reference_site}", _RETRAIN)
-        if args.template_rounds not in (None, earlier.template.rounds):
+        if request.rounds not in (None, earlier.template.rounds):
             raise UsageError(f"the existing model's template took {earlier.template.rounds} rounds", _RETRAIN)
-        if args.sloppy != earlier.sloppy:
+        if request.run.sloppy != earlier.sloppy:
             cause = f"the existing model was trained {'with' if earlier.sloppy else 'without'} --sloppy"
             raise UsageError(cause, f"Do the same to add a site. {_RETRAIN}")
         return earlier.reference_site
@@ -149,17 +203,17 @@ def _reference_site(args: argparse.Namespace, sites: Sites, earlier: Model | Non
     return found
 
 
-def _new_sites(sites: Sites, earlier: Model, args: argparse.Namespace) -> Sites:
+def _new_sites(sites: Sites, earlier: Model, request: HarmonizeRequest) -> Sites:
     """The earlier sites' maps never change unasked, even where their controls have."""
     new = {site: group for site, group in sites.items() if site not in earlier.sites}
     changed = [
         site
         for site, group in sites.items()
-        if group and site not in new and controls.inputs_digest(group, args) != earlier.sites[site].inputs
+        if group and site not in new and controls.inputs_digest(group, request) != earlier.sites[site].inputs
     ]
     if changed:
         cause = f"The controls now chosen at site {listed(changed)} are not those that the model learned from"
-        if not new and controls.rule_text(args) not in (site.rule for site in earlier.sites.values()):
+        if not new and controls.rule_text(request) not in (site.rule for site in earlier.sites.values()):
             raise UsageError(cause, _RETRAIN)
         LOG.warning("%s; its maps stay as they are. %s.", cause, _RETRAIN)
     return new

@@ -1,22 +1,23 @@
 """The controls' preprocessed scans: those that are published, and the participant run that makes the rest."""
 
-import argparse
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from typing import Any
 
 from smallvessel.algorithms.errors import UsageError
 from smallvessel.algorithms.harmonization.model import Model
+from smallvessel.interfaces.base import Step
 from smallvessel.interfaces.harmonization.training import Control
 from smallvessel.interfaces.io.tables import read_json
 from smallvessel.interfaces.publishing.records import SessionFolder
-from smallvessel.pipelines.dataset.inventory import unseen_change
 from smallvessel.pipelines.harmonize.controls import Candidate
 from smallvessel.pipelines.harmonize.sites import as_flags, listed, preprocessing_of, preprocessing_options
+from smallvessel.pipelines.participant import level as participant
+from smallvessel.pipelines.request import HarmonizeRequest, ParticipantRequest
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.state.stamps import has_changed
+from smallvessel.pipelines.state.why_stale import Wanted, why_stale
 from smallvessel.workflows.common.inputs import Session
 
 _PART, _RAW = "dwi", "bids:raw:"
@@ -28,32 +29,25 @@ _FILES = (
 )
 
 
-def published(
-    person: Candidate, run: RunSettings, args: argparse.Namespace
-) -> tuple[Control, dict[str, Any]] | None:
+def published(person: Candidate, request: HarmonizeRequest) -> tuple[Control, dict[str, Any]] | None:
     """A control's files and their `Parameters`; None if missing, outdated or not as this run asks."""
-    session = person.session
+    session, run = person.session, request.run
     folder = SessionFolder(run.output_dir, session.subject, session.session)
     parts = folder.parts()
     part = parts.get(_PART)
-    if part is None or not folder.is_intact(part):
-        return None
-    for source, stamp in part.provenance.inputs.items():
-        if (run.bids_dir / source).is_file() and has_changed(run.bids_dir / source, stamp):
-            return None
-    if unseen_change(run.bids_dir, folder, [part.provenance]):
+    if part is None or why_stale(folder, part, Wanted(run.bids_dir, run.derivatives, revisions=_revisions())):
         return None
     dwi, bval, bvec, mask, sidecar = (
         folder.file(next(name for name in part.files if name.endswith(ending)))
         for ending in (*_FILES, "desc-preproc_dwi.json")
     )
-    described, asked = read_json(sidecar), preprocessing_of(session, args)
+    described, asked = read_json(sidecar), preprocessing_of(session, request.settings)
     sources = {uri for uri in described["Sources"] if "/dwi/" in uri}
     found = described["Parameters"] | {"derivatives": not all(uri.startswith(_RAW) for uri in sources)}
     # Options that were not given here defer to the participant run, which may have been days ago.
     if (
         (found["sloppy"] and not run.sloppy)
-        or args.dwi_resolution not in (None, found["voxel_mm"])
+        or request.voxel_mm not in (None, found["voxel_mm"])
         or not set(preprocessing_options(asked)) <= set(preprocessing_options(found))
     ):
         return None
@@ -63,6 +57,16 @@ def published(
     flags = {flag for name in (_PART, "tensor") if name in parts for flag in parts[name].findings.flags}
     doubts = tuple(sorted(flags - {"sloppy"}))
     return Control(session.name, dwi, bval, bvec, mask, person.age, person.female, doubts), found
+
+
+@cache
+def _revisions() -> dict[str, int]:
+    """The installed ones: a model must not learn from scans that its next run would preprocess otherwise."""
+    import_module("smallvessel.workflows.branches")
+    steps: list[type[Step]] = [Step]
+    for step in steps:
+        steps += step.__subclasses__()
+    return {step.__name__: step.revision for step in steps}
 
 
 def _selects_scans(run: RunSettings, sources: set[str]) -> bool:
@@ -95,13 +99,11 @@ def common_preprocessing(
     return next(iter(sizes)), options
 
 
-def preprocess(sessions: Sequence[Session], run: RunSettings, args: argparse.Namespace) -> None:
+def preprocess(sessions: Sequence[Session], request: HarmonizeRequest) -> None:
     """Run the participant level's diffusion pipeline on these people. Those that fail stay unpublished."""
-    own = copy(args)
-    own.pipelines, own.harmonization, own.slurm = ["diffusion"], None, False
     labels = {session.session for session in sessions}
     visits = () if None in labels else tuple(sorted(filter(None, labels)))
     subjects = tuple(dict.fromkeys(session.subject for session in sessions))
-    import_module("smallvessel.pipelines.participant.level").run(
-        replace(run, subjects=subjects, sessions=visits), own
-    )
+    run = replace(request.run, subjects=subjects, sessions=visits)
+    own = ParticipantRequest(run, replace(request.settings, pipelines=("diffusion",)))
+    participant.run(participant.plan(own))

@@ -1,6 +1,5 @@
 """Each scan's site, and whether a model can harmonize it. All of it is known before any node runs."""
 
-import argparse
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -14,11 +13,11 @@ from smallvessel.interfaces.io.files import plain
 from smallvessel.interfaces.io.messages import some
 from smallvessel.interfaces.io.participants import Participants, read_participants
 from smallvessel.interfaces.io.rish_model import SiteModel, read_model
-from smallvessel.pipelines.options import diffusion as diffusion_options
-from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.request import ParticipantRequest
 from smallvessel.pipelines.state.output import LOG
 from smallvessel.workflows.common.inputs import Session
 from smallvessel.workflows.diffusion.session import session_runs
+from smallvessel.workflows.settings import ParticipantSettings
 
 _MOST_NAMED = 30
 
@@ -42,8 +41,8 @@ def listed(names: Iterable[str]) -> str:
     return some(list(names), _MOST_NAMED)
 
 
-def site_column(args: argparse.Namespace, people: Participants, model: Model | None) -> str:
-    column = args.site_column or (model.site_column if model else "site")
+def site_column(named: str | None, people: Participants, model: Model | None) -> str:
+    column = named or (model.site_column if model else "site")
     if column not in people.columns and column.lower() in people.columns:
         column = column.lower()
     people.require(column)
@@ -52,9 +51,9 @@ def site_column(args: argparse.Namespace, people: Participants, model: Model | N
     return column
 
 
-def preprocessing_of(session: Session, args: argparse.Namespace) -> dict[str, Any]:
+def preprocessing_of(session: Session, settings: ParticipantSettings) -> dict[str, Any]:
     """The `Parameters` that this run would give the session's preprocessed DWI, as far as they matter."""
-    asked = plain(diffusion_options.settings_from(args).preprocessing)
+    asked = plain(settings.diffusion.preprocessing)
     return asked | {"derivatives": bool(session.preprocessed_dwi)}
 
 
@@ -73,24 +72,21 @@ def as_flags(options: Sequence[str]) -> str:
     return f"with {' and '.join(options) or 'the default steps'}"
 
 
-def assign_sites(
-    run: RunSettings, args: argparse.Namespace, sessions: Sequence[Session]
-) -> dict[str, SiteModel]:
+def assign_sites(request: ParticipantRequest, sessions: Sequence[Session]) -> dict[str, SiteModel]:
     """The part of the model in --harmonization for each session with a DWI, by the session's name.
 
     If any of them cannot be harmonized, the run is refused.
     """
-    model, people = read_model(args.harmonization), read_participants(run.bids_dir)
-    column = site_column(args, people, model)
+    folder, settings = request.model, request.settings
+    assert folder is not None
+    model, people = read_model(folder), read_participants(request.run.bids_dir)
+    column = site_column(request.site_column, people, model)
     voxel_mm = model.template.voxel_mm
-    if (asked := diffusion_options.settings_from(args).preprocessing.voxel_mm) != voxel_mm:
+    if (asked := settings.diffusion.preprocessing.voxel_mm) != voxel_mm:
         cause = f"the model is for voxels of {voxel_mm:g} mm, and this run resamples to {asked:g} mm"
         remedy = f"Pass --dwi-resolution {voxel_mm:g}, or train a model at {asked:g} mm"
-        raise UsageError(cause, remedy, args.harmonization)
-    parts = {
-        site: SiteModel.of(replace(model, site_column=column), args.harmonization, site)
-        for site in model.sites
-    }
+        raise UsageError(cause, remedy, folder)
+    parts = {site: SiteModel.of(replace(model, site_column=column), folder, site) for site in model.sites}
     assigned, refusals = {}, Refusals()
     for session in sessions:
         if not session.dwi:
@@ -104,7 +100,7 @@ def assign_sites(
             cause = f"the model lacks the site {stated!r} (it has {', '.join(model.sites)})"
             refusals.add(session.name, cause, "Add the site by running the harmonize level with its controls")
         else:
-            _check_protocol(session, model, site, args, refusals)
+            _check_protocol(session, model, site, settings, refusals)
             assigned[session.name] = parts[site]
     refusals.raise_any("To go on without these scans, choose the others with --participant-label")
     for warning in model.warnings():
@@ -113,10 +109,10 @@ def assign_sites(
 
 
 def _check_protocol(
-    session: Session, model: Model, site: str, args: argparse.Namespace, refusals: Refusals
+    session: Session, model: Model, site: str, settings: ParticipantSettings, refusals: Refusals
 ) -> None:
     record = model.sites[site]
-    if (options := preprocessing_options(preprocessing_of(session, args))) != record.preprocessing:
+    if (options := preprocessing_options(preprocessing_of(session, settings))) != record.preprocessing:
         cause = f"the controls of site {site} were preprocessed {as_flags(record.preprocessing)}, "
         cause += f"and this would be {as_flags(options)}"
         refusals.add(session.name, cause, "Preprocess its other scans in the same way")

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import re
 import shlex
 import tomllib
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ from smallvessel.interfaces.io.tables import read_text
 from smallvessel.pipelines.options.parsing import Flags, Parser
 
 FORMAT_VERSION = 1
+_DEEPEST, _LARGEST_MB = 32, 16
+_LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*[\w-]+[ \t]*){{{_DEEPEST}}}")
 
 
 def with_config(parser: Parser, args: argparse.Namespace, flags: Flags) -> tuple[argparse.Namespace, Flags]:
@@ -28,11 +31,7 @@ def with_config(parser: Parser, args: argparse.Namespace, flags: Flags) -> tuple
 
 def config_arguments(path: Path, parser: argparse.ArgumentParser) -> list[str]:
     """The flags that a config file stands for. Tables only group keys."""
-    try:
-        content = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        remedy = "Correct the file; text needs straight quotation marks, and true and false small letters"
-        raise UsageError(f"invalid TOML ({error})", remedy, path) from None
+    content = _read(path)
     version = content.pop("format_version", FORMAT_VERSION)
     if not isinstance(version, int):
         raise UsageError(
@@ -75,3 +74,29 @@ def config_arguments(path: Path, parser: argparse.ArgumentParser) -> list[str]:
 def _entries(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         yield from _entries(value) if isinstance(value, dict) else [(key, value)]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The limits come first, since parsing takes time and memory by the square of a dotted key's length."""
+    too_deep = UsageError(
+        f"it is nested more than {_DEEPEST} deep", "Write each option as name = value", path
+    )
+    if path.is_file() and path.stat().st_size > _LARGEST_MB * 2**20:
+        raise UsageError(f"it is over {_LARGEST_MB} MB, which no config file is", "Check --config-file", path)
+    text = read_text(path)
+    if _LONG_DOTTED_KEY.search(re.sub(r"""#.*|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'""", "x", text)):
+        raise too_deep
+    try:
+        content = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except tomllib.TOMLDecodeError as error:
+        remedy = "Correct the file; text needs straight quotation marks, and true and false small letters"
+        raise UsageError(f"invalid TOML ({error})", remedy, path) from None
+    level: list[Any] = [content]
+    for _ in range(_DEEPEST):
+        nested = (value.values() if isinstance(value, dict) else value for value in level)
+        level = [inner for values in nested for inner in values if isinstance(inner, dict | list)]
+    if level:
+        raise too_deep
+    return content

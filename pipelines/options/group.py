@@ -13,7 +13,9 @@ from smallvessel.algorithms.stats.settings import (
     ModelSettings,
     PermutationSettings,
 )
+from smallvessel.pipelines.options import run
 from smallvessel.pipelines.options.parsing import absolute_path, bounded
+from smallvessel.pipelines.request import CohortChoices, GroupRequest
 
 _SLOPPY_VOXEL_MM, _SLOPPY_FOLDS = 4.0, 3
 
@@ -80,3 +82,10 @@ def settings_from(args: argparse.Namespace) -> GroupSettings:
         lesion_model_file=model_file
         and str(model_file / "lesion_model.npz" if model_file.is_dir() else model_file),
     )
+
+
+def request_from(args: argparse.Namespace) -> GroupRequest:
+    choices = CohortChoices(
+        args.group_column, args.site_column, args.control_group, tuple(args.exclude or ())
+    )
+    return GroupRequest(run.settings_from(args), settings_from(args), choices)

@@ -2,8 +2,10 @@
 
 import argparse
 
-from smallvessel.algorithms.harmonization.settings import SLOPPY_ITERATIONS, SLOPPY_ROUNDS, TemplateSettings
+from smallvessel.algorithms.harmonization.settings import TemplateSettings
+from smallvessel.pipelines.options import participant, run
 from smallvessel.pipelines.options.parsing import absolute_path, bounded
+from smallvessel.pipelines.request import HarmonizeRequest
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +41,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def settings_from(args: argparse.Namespace, voxel_mm: float = TemplateSettings.voxel_mm) -> TemplateSettings:
-    if args.sloppy:
-        return TemplateSettings(voxel_mm, args.template_rounds or SLOPPY_ROUNDS, SLOPPY_ITERATIONS)
-    return TemplateSettings(voxel_mm, args.template_rounds or TemplateSettings.rounds)
+def request_from(args: argparse.Namespace) -> HarmonizeRequest:
+    return HarmonizeRequest(
+        run.settings_from(args),
+        participant.settings_from(args),
+        controls=tuple(args.controls or ()),
+        reference_site=args.reference_site,
+        site_column=args.site_column,
+        model=args.harmonization,
+        skip_matching=args.skip_matching,
+        rounds=args.template_rounds,
+        voxel_mm=args.dwi_resolution,
+        retrain=args.retrain,
+    )

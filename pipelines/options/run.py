@@ -55,6 +55,7 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
         metavar="[NAME=]DIR",
         help="derivative datasets with your own WMH masks or preprocessed diffusion scans",
     )
+    add("--forget-derivatives", action="store_true", help="stop using those that earlier runs were given")
 
 
 def _add_resources(group: argparse._ArgumentGroup) -> None:
@@ -89,11 +90,13 @@ def settings_from(args: argparse.Namespace) -> RunSettings:
         subjects=tuple(dict.fromkeys(args.participant_label or ())),
         sessions=tuple(dict.fromkeys(args.session_label or ())),
         derivatives=tuple(dict.fromkeys(args.derivatives or ())),
+        forget_derivatives=args.forget_derivatives,
         filter_file=args.bids_filter_file,
         database_dir=args.bids_database_dir,
         validate=not args.skip_bids_validation,
         nprocs=nprocs,
         threads=min(args.omp_nthreads or 1, nprocs),
+        threads_chosen=bool(args.omp_nthreads),
         memory_gb=args.mem or 0.9 * available_memory_gb(),
         plugin_file=args.use_plugin,
         seed=args.random_seed,

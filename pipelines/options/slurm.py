@@ -4,7 +4,9 @@ import argparse
 import shlex
 
 from smallvessel.algorithms.errors import UsageError
+from smallvessel.pipelines.options import group, harmonize, participant
 from smallvessel.pipelines.options.parsing import bounded
+from smallvessel.pipelines.request import SlurmRequest
 
 LATER_LEVELS = ("harmonize", "group")
 
@@ -40,6 +42,25 @@ def check_arguments(args: argparse.Namespace) -> None:
         raise UsageError("--reports-only is not submitted as jobs", "Leave out --slurm")
     if "harmonize" in (args.slurm_then or ()) and args.analysis_level == "group":
         raise UsageError("harmonize comes before group", "Submit the harmonize level with --slurm-then group")
+
+
+def request_from(args: argparse.Namespace) -> SlurmRequest:
+    if "group" in (args.analysis_level, *(args.slurm_then or ())):
+        group.settings_from(args)  # a wrong formula is refused now, and not when its job starts
+    return SlurmRequest(
+        args.analysis_level,
+        tuple(args.slurm_then or ()),
+        participant.request_from(args),
+        harmonize.request_from(args),
+        flags={name: tuple(words) for name, words in args.flags.items()},
+        cores=args.nprocs or 1,
+        memory_gb=args.mem,
+        partition=args.slurm_partition,
+        account=args.slurm_account,
+        array_limit=args.slurm_array_limit,
+        sbatch_words=tuple(args.slurm_args or ()),
+        launcher=tuple(args.slurm_launcher or ()),
+    )
 
 
 def _words(text: str) -> list[str]:

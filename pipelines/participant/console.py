@@ -7,7 +7,7 @@ from typing import Any
 
 from smallvessel.interfaces.io.messages import some
 from smallvessel.interfaces.io.tables import MISSING, read_table
-from smallvessel.pipelines.participant.planning import SubjectPlan
+from smallvessel.pipelines.participant.plans import SubjectPlan
 from smallvessel.pipelines.run_settings import RunSettings
 
 _MOST_NAMES = 12
@@ -56,7 +56,7 @@ class Console:
 
 def print_summary(plans: Sequence[SubjectPlan], run: RunSettings, log_file: Path | None) -> None:
     passed = [plan for plan in plans if plan.passed]
-    skipped = sum(all(found.current for found in plan.sessions) for plan in passed)
+    skipped = sum(not plan.has_work for plan in passed)
     note = f" ({skipped} already up to date)" if skipped else ""
     print(f"{len(passed)} of {len(plans)} subjects passed{note}: {listed([plan.name for plan in passed])}")
     flagged: dict[str, list[str]] = {}
@@ -76,24 +76,9 @@ def print_summary(plans: Sequence[SubjectPlan], run: RunSettings, log_file: Path
 def print_failures(plans: Sequence[SubjectPlan], refusals_only: bool = False) -> None:
     sys.stdout.flush()
     for plan in plans:
-        refusals = {found.folder.name: str(found.error) for found in plan.sessions if found.error}
+        refusals = {found.folder.name: str(found.refusal) for found in plan.sessions if found.refusal}
         for name, reason in (refusals if refusals_only else plan.failures).items():
             print(f"Failed {name}: {reason}", file=sys.stderr)
-
-
-def print_plan(plans: Sequence[SubjectPlan]) -> None:
-    """What a dry run shows."""
-    for found in (session for plan in plans for session in plan.sessions):
-        if found.error:
-            verdict = f"refused: {found.error}"
-        elif found.current:
-            verdict = "up to date"
-        elif found.session:
-            scans = ", ".join(scan.path.name for scan in found.session.scans)
-            verdict = " ".join([f"would run on {scans}.", *found.session.notes])
-        else:
-            verdict = "would be reported again"
-        print(f"{found.folder.name}: {verdict}")
 
 
 def listed(names: Sequence[str]) -> str:

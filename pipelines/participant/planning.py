@@ -1,153 +1,63 @@
 """Deciding, before any node runs, which sessions have work to do and which cannot be run."""
 
-import argparse
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError
-from smallvessel.interfaces.publishing.records import DamagedRecordError, Inventory, Part, SessionFolder
+from smallvessel.interfaces.io.stamps import quick_stamp
+from smallvessel.interfaces.publishing.records import DamagedRecordError, Part, SessionFolder
 from smallvessel.pipelines.dataset.images import SubjectFiles, find_images
-from smallvessel.pipelines.dataset.inventory import datatypes_of, take_inventory
+from smallvessel.pipelines.dataset.inventory import take_inventory
 from smallvessel.pipelines.dataset.sessions import build_session, check_derivatives, runnable_labels
+from smallvessel.pipelines.participant.across import plan_across
+from smallvessel.pipelines.participant.plans import ParticipantPlan, SessionPlan, SubjectPlan
+from smallvessel.pipelines.request import ParticipantRequest
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.state.stamps import code_stamp, digest, quick_stamp
-from smallvessel.pipelines.state.status import DONE, FAILED, NO_SESSION, QUEUED, SessionStatus, SubjectStatus
-from smallvessel.workflows.common.inputs import Session
+from smallvessel.pipelines.state.latest_settings import asked_options
+from smallvessel.pipelines.state.published import is_removed
+from smallvessel.pipelines.state.remembered import recall, root_of, still_remembered
+from smallvessel.pipelines.state.stamps import code_stamp, digest
+from smallvessel.pipelines.state.status import DONE, SessionStatus, SubjectStatus
+from smallvessel.pipelines.state.visits import Calendar
+from smallvessel.pipelines.state.why_stale import Wanted, why_report_is_stale, why_stale, why_tables_are_stale
+from smallvessel.workflows.registry import folders_read, running, with_dependents, with_required
 from smallvessel.workflows.settings import ParticipantSettings
 
 
-@dataclass
-class SessionPlan:
-    """A session is refused (`error`), found `current`, or else run."""
-
-    folder: SessionFolder
-    session: Session | None = None
-    site: Any = None  # its part of a RISH model
-    error: InputError | None = None
-    current: bool = False
-    inputs_and_settings: str = ""
-    nothing_to_run: bool = False  # the error is only that the subject has no scan for these pipelines
-    inventory: Inventory = field(default_factory=dict)
-
-    @property
-    def key(self) -> str:
-        return self.folder.session or NO_SESSION
-
-    def request(self, parts: dict[str, Part]) -> str:
-        """That of the last finished run begins with it only if nothing has been touched since.
-
-        The model comes last, since a harmonized run has also done all that a plain one would.
-        """
-        tables = {self.folder.markers_file(part.provenance.harmonized) for part in parts.values()}
-        sizes = [_size(path) for table in sorted(tables) for path in (table, table.with_suffix(".json"))]
-        return digest([self.inputs_and_settings, sorted(parts), sizes]) + (
-            digest(self.site) if self.site else ""
-        )
-
-
-@dataclass
-class SubjectPlan:
-    status: SubjectStatus
-    sessions: list[SessionPlan] = field(default_factory=list)
-    only_bad_input: bool = True  # whether every failure so far was the input's fault
-
-    @property
-    def name(self) -> str:
-        return f"sub-{self.status.subject}"
-
-    @property
-    def runnable(self) -> list[SessionPlan]:
-        return [found for found in self.sessions if not found.error]
-
-    @property
-    def refused(self) -> bool:
-        return any(found.error for found in self.sessions)
-
-    @property
-    def settled(self) -> bool:
-        """Whether a run would change nothing: each session is current, or is refused as it was before."""
-        return all(
-            found.current or (found.error and self._entry(found) == self.status.sessions.get(found.key))
-            for found in self.sessions
-        )
-
-    @property
-    def failures(self) -> dict[str, str]:
-        """The reason, by name, for each of this run's sessions that was refused or has failed."""
-        reasons = {}
-        for found in self.sessions:
-            if found.error:
-                reasons[found.folder.name] = str(found.error)
-            elif (entry := self.status.sessions.get(found.key)) and entry.state == FAILED:
-                reasons[found.folder.name] = entry.reason
-        return reasons
-
-    @property
-    def passed(self) -> bool:
-        entries = [self.status.sessions.get(found.key) for found in self.sessions]
-        return not self.refused and all(entry and entry.state == DONE for entry in entries)
-
-    def enqueue(self) -> None:
-        """Record refusals, and take what is about to be made again out of the group level's reach."""
-        entries = dict(self.status.sessions)
-        if all(found.key != NO_SESSION for found in self.sessions) and NO_SESSION in entries:
-            del entries[NO_SESSION]  # the subject was refused whole, or has gained sessions
-        entries |= {found.key: entry for found in self.sessions if (entry := self._entry(found))}
-        if entries != self.status.sessions:
-            self.status.sessions = entries
-            self.status.save()
-
-    def _entry(self, found: SessionPlan) -> SessionStatus | None:
-        last = self.status.sessions.get(found.key)
-        if found.nothing_to_run and any(entry.state == DONE for entry in self.status.sessions.values()):
-            return last  # its results of other pipelines still stand
-        if found.error:
-            return SessionStatus(FAILED, str(found.error))
-        # The last request is kept, so that a run that is called off before its turn costs nothing.
-        request = last.request if last else ""
-        return SessionStatus(DONE if found.current and request else QUEUED, request=request)
-
-
-def plan_subjects(
-    run: RunSettings, args: argparse.Namespace, settings: ParticipantSettings
-) -> list[SubjectPlan]:
+def plan_subjects(request: ParticipantRequest) -> ParticipantPlan:
     """Nothing is written, and nothing heavy is imported unless there is work to do."""
+    run, settings = request.run, request.settings
     check_derivatives(run)
-    plans = [
-        SubjectPlan(
-            SubjectStatus.load(run.output_dir, files.subject), list(_plan_sessions(files, run, settings))
-        )
-        for files in find_images(run)
-    ]
-    plans = [plan for plan in plans if plan.sessions]
-    usable = {found.session.name: found for plan in plans for found in plan.sessions if found.session}
-    if args.harmonization:
+    plans = [plan for files in find_images(run) if (plan := _plan_subject(files, run, settings)).sessions]
+    usable = {found.session.name: found for plan in plans for found in plan.runnable if found.session}
+    if request.model:
         from smallvessel.pipelines.harmonize.sites import assign_sites
 
-        for name, site in assign_sites(run, args, [s.session for s in usable.values() if s.session]).items():
+        for name, site in assign_sites(request, [s.session for s in usable.values() if s.session]).items():
             usable[name].site = site
-    common = digest([code_stamp(), settings, run.sloppy])
+    common, calendar = digest([code_stamp(), settings, run.sloppy]), Calendar(run.bids_dir)
+    wanted = Wanted(run.bids_dir, run.derivatives, asked_options(settings))
     for plan in plans:
         for found in plan.runnable:
             try:
-                _examine(found, plan, common, settings)
+                _examine(found, plan.status.sessions.get(found.key), common, settings, wanted)
             except InputError as error:
                 found.error = error
-    if not all(found.current for plan in plans for found in plan.runnable):
-        from smallvessel.workflows.session import check_settings
+        plan_across(plan, request, calendar)
+    if any(plan.has_work for plan in plans):
+        for pipeline in (*running(settings.pipelines), *running(settings.pipelines, "subject")):
+            pipeline.call("check_settings", settings)
+    return ParticipantPlan(request, plans, calendar)
 
-        check_settings(settings)
-    return plans
 
-
-def plan_reports(run: RunSettings) -> list[SubjectPlan]:
+def plan_reports(request: ParticipantRequest) -> ParticipantPlan:
     """The finished sessions in the output folder. The scans and the settings have no part in it."""
+    run = request.run
     logged = sorted(path.stem[4:] for path in run.log_dir.glob("sub-*.json"))
     plans = []
     for status in (SubjectStatus.load(run.output_dir, subject) for subject in run.subjects or logged):
-        keys = [key for key, entry in status.sessions.items() if entry.state == DONE]
+        keys = [key for key, entry in status.sessions.items() if entry.state == DONE or entry.failed]
         folders = [SessionFolder(run.output_dir, status.subject, key or None) for key in keys]
         if folders:
             plans.append(SubjectPlan(status, [SessionPlan(at, error=missing_results(at)) for at in folders]))
@@ -156,7 +66,7 @@ def plan_reports(run: RunSettings) -> list[SubjectPlan]:
             raise NothingSelectedError(cause, "Run it without --reports-only", run.output_dir)
     if not plans:
         raise MissingInputError("it holds no results to report", "Run without --reports-only", run.output_dir)
-    return plans
+    return ParticipantPlan(request, plans, Calendar(run.bids_dir))
 
 
 def missing_results(folder: SessionFolder) -> InputError | None:
@@ -165,23 +75,24 @@ def missing_results(folder: SessionFolder) -> InputError | None:
         parts = folder.parts().values()
     except InputError as error:
         return error
-    if parts and all(map(folder.is_intact, parts)):
+    if parts and not any(map(folder.altered_files, parts)):
         return None
     return MissingInputError("some of its results are gone or changed", "Run this session again", folder.path)
 
 
-def exit_code(failed: Sequence[SubjectPlan], total: int) -> int:
-    """1 if some failed; if bad input stopped every session, that input's own code."""
-    if not failed:
-        return 0
-    whole = all(len(plan.failures) == len(plan.sessions) and plan.only_bad_input for plan in failed)
-    if len(failed) < total or not whole:
-        return 1
-    return min((found.error or InputError).exit_code for plan in failed for found in plan.sessions)
+def _plan_subject(files: SubjectFiles, run: RunSettings, settings: ParticipantSettings) -> SubjectPlan:
+    status = SubjectStatus.load(run.output_dir, files.subject)
+    published = {
+        *status.sessions,
+        *(path.name[4:] for path in run.output_dir.glob(f"sub-{files.subject}/ses-*/")),
+    }
+    folders = [SessionFolder(run.output_dir, files.subject, key) for key in sorted(published) if key]
+    removed = [folder for folder in folders if is_removed(folder, run.bids_dir)]
+    return SubjectPlan(status, list(_plan_sessions(files, status, run, settings)), removed)
 
 
 def _plan_sessions(
-    files: SubjectFiles, run: RunSettings, settings: ParticipantSettings
+    files: SubjectFiles, status: SubjectStatus, run: RunSettings, settings: ParticipantSettings
 ) -> Iterator[SessionPlan]:
     try:
         labels = runnable_labels(files, run, settings.pipelines)
@@ -194,34 +105,87 @@ def _plan_sessions(
     for label in labels:
         plan = SessionPlan(SessionFolder(run.output_dir, files.subject, label))
         try:
-            plan.session = build_session(files, label, run, settings.pipelines)
-            plan.inventory = take_inventory(run.bids_dir, plan.folder, datatypes_of(settings.pipelines))
+            _choose_scans(plan, files, status.sessions.get(plan.key), run, settings)
+            plan.inventory = take_inventory(run.bids_dir, plan.folder, folders_read(settings.pipelines))
         except InputError as error:
             plan.error = error
         yield plan
 
 
-def _examine(plan: SessionPlan, subject: SubjectPlan, common: str, settings: ParticipantSettings) -> None:
-    assert plan.session is not None
-    stamps = [(path.name, quick_stamp(path)) for path in plan.session.files]
-    metadata = ascii([scan.metadata for scan in plan.session.scans])
-    plan.inputs_and_settings = digest([common, stamps, metadata, plan.session.notes, plan.inventory])
-    last = subject.status.sessions.get(plan.key)
-    try:
-        parts = plan.folder.parts()
-    except DamagedRecordError:
-        parts = {}
-    plan.current = bool(
-        last
-        and last.request.startswith(plan.request(parts))
-        and all(map(plan.folder.is_intact, parts.values()))
-        and _size(plan.folder.output_dir / f"{subject.name}.html")
+def _choose_scans(
+    plan: SessionPlan,
+    files: SubjectFiles,
+    last: SessionStatus | None,
+    run: RunSettings,
+    settings: ParticipantSettings,
+) -> None:
+    earlier = recall(last, _parts(plan.folder).values(), run)
+    run = replace(
+        run, remembered=tuple(sorted({root_of(path) for path in earlier if root_of(path).is_dir()}))
     )
-    if not plan.current:
-        from smallvessel.workflows.session import check_session
+    label = plan.folder.session
+    try:
+        plan.session = build_session(files, label, run, settings.pipelines)
+    except InputError as error:
+        for pipeline in running(settings.pipelines):
+            try:
+                build_session(files, label, run, with_required([pipeline.name]))
+            except InputError as own:
+                plan.refused[pipeline.name] = own
+        plan.refused = _with_dependents(plan.refused, settings)
+        if not plan.refused or not (
+            others := [name for name in settings.pipelines if name not in plan.refused]
+        ):
+            raise error
+        plan.session = build_session(files, label, run, others)
+    theirs = [*run.derivatives, *run.remembered]
+    used = [path for path in plan.session.files if any(map(path.is_relative_to, theirs))]
+    plan.derivatives = still_remembered(earlier, used)
 
-        check_session(plan.session, settings)
+
+def _examine(
+    plan: SessionPlan, last: SessionStatus | None, common: str, settings: ParticipantSettings, wanted: Wanted
+) -> None:
+    session, parts = plan.session, _parts(plan.folder)
+    assert session is not None
+    stamps = [(path.name, quick_stamp(path)) for path in session.files]
+    metadata = ascii([scan.metadata for scan in session.scans])
+    plan.inputs_and_settings = digest([common, stamps, metadata, session.notes, plan.inventory])
+    if not (last and last.request.startswith(plan.request(parts))):
+        _check(plan, settings)
+    if last and last.request:
+        failed = {*last.failed, *plan.refused}
+        tables = why_tables_are_stale(plan.folder, parts.values(), failed)
+        asked = {pipeline.name for pipeline in running(settings.pipelines)} - failed
+        own = [part for part in parts.values() if part.provenance.pipeline in asked]
+        reasons = [*(why_stale(plan.folder, part, wanted) for part in own), *tables.values()]
+        plan.reason = next(filter(None, [*reasons, why_report_is_stale(plan.folder)]), "")
+        untouched = last.request.startswith(plan.request(parts))
+        plan.current = untouched and not plan.reason
+        if untouched:
+            plan.edited_tables = [plan.folder.markers_file(harmonized) for harmonized in tables]
 
 
-def _size(path: Path) -> int:
-    return path.stat().st_size if path.is_file() else 0
+def _check(plan: SessionPlan, settings: ParticipantSettings) -> None:
+    """Refuse the pipelines that headers show cannot run, or the session if none is left."""
+    assert plan.session is not None
+    able = [pipeline for pipeline in running(settings.pipelines) if plan.session.has_any(pipeline.needs)]
+    for pipeline in able:
+        try:
+            if pipeline.name not in plan.refused:
+                pipeline.call("check", plan.session)
+        except InputError as error:
+            plan.refused = _with_dependents(plan.refused | {pipeline.name: error}, settings)
+    if plan.refusal and all(pipeline.implied or pipeline.name in plan.refused for pipeline in able):
+        raise plan.refusal
+
+
+def _with_dependents(refused: dict[str, InputError], settings: ParticipantSettings) -> dict[str, InputError]:
+    asked = {pipeline.name for pipeline in running(settings.pipelines)}
+    return {name: error for name, error in with_dependents(refused).items() if name in asked}
+
+
+def _parts(folder: SessionFolder) -> dict[str, Part]:
+    with suppress(DamagedRecordError):  # a run discards that record
+        return folder.parts()
+    return {}

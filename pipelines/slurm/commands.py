@@ -1,5 +1,6 @@
 """SLURM's own commands. None needs accounting, which many clusters lack."""
 
+import argparse
 import os
 import re
 import subprocess
@@ -47,15 +48,25 @@ def ending(state: str) -> str:
     return _ENDINGS[state]
 
 
-def submit(script: Path, arguments: Sequence[str]) -> str:
-    """The new job's number."""
-    answer = _call("sbatch", "--parsable", *arguments, str(script))
-    if not (numbers := re.findall(r"^(\d+)(?:;.*)?$", answer, re.MULTILINE)):
+def submit(script: Path, arguments: Sequence[str], cluster: str = "") -> tuple[str, str]:
+    """The new job's number, and its cluster where that is not our own."""
+    answer = _call("sbatch", "--parsable", *arguments, *_on(cluster), str(script))
+    if not (jobs := re.findall(r"^(\d+)(?:;(\S*))?\s*$", answer, re.MULTILINE)):
         raise SlurmError(f"sbatch gave no job number ({' '.join(answer.split())})", "Check its arguments")
-    return numbers[-1]
+    return jobs[-1]
 
 
-def queue(numbers: Collection[str]) -> dict[str, QueueEntry]:
+def destination(arguments: Sequence[str]) -> tuple[str | None, str]:
+    """The partition and the clusters that sbatch would take from these arguments and the environment."""
+    parser = argparse.ArgumentParser(add_help=False, exit_on_error=False)
+    parser.add_argument("-p", "--partition", nargs="?", default=os.environ.get("SBATCH_PARTITION"))
+    clusters = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
+    parser.add_argument("-M", "--clusters", nargs="?", default=clusters)
+    found = parser.parse_known_args(arguments)[0]
+    return found.partition or None, found.clusters or ""
+
+
+def queue(numbers: Collection[str], cluster: str = "") -> dict[str, QueueEntry]:
     """These jobs, and each task of these arrays as 12_0, for as long as SLURM remembers them.
 
     A failing squeue raises, for it says nothing of whether they have ended.
@@ -64,7 +75,7 @@ def queue(numbers: Collection[str]) -> dict[str, QueueEntry]:
         return {}
     options = ["--noheader", "--all", "--array", "--states=all", "--format=%i|%T|%r|%Z"]
     try:
-        answer = _call("squeue", *options, f"--jobs={','.join(sorted(numbers))}")
+        answer = _call("squeue", *options, *_on(cluster), f"--jobs={','.join(sorted(numbers))}")
     except SlurmError as error:
         if "Invalid job id" in error.cause:
             return {}
@@ -73,26 +84,26 @@ def queue(numbers: Collection[str]) -> dict[str, QueueEntry]:
     return {job: QueueEntry(state, reason, Path(folder).name) for job, state, reason, folder in rows}
 
 
-def cancel(numbers: Collection[str]) -> None:
+def cancel(numbers: Collection[str], cluster: str = "") -> None:
     if numbers:
         with suppress(SlurmError):  # some may just have ended
-            _call("scancel", *numbers)
+            _call("scancel", *_on(cluster), *numbers)
 
 
-def max_array_size() -> int:
+def max_array_size(clusters: str = "") -> int:
     """The most tasks in one array; 0 where arrays are switched off."""
     try:
-        config = _call("scontrol", "show", "config")
+        config = "\n".join(_call("scontrol", *_on(one), "show", "config") for one in clusters.split(","))
     except SlurmError:
         return DEFAULT_ARRAY_SIZE
     limits = re.findall(r"(?:^MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config, re.MULTILINE)
     return min(map(int, limits), default=DEFAULT_ARRAY_SIZE)
 
 
-def max_minutes(partition: str | None) -> int | None:
+def max_minutes(partition: str | None, clusters: str = "") -> int | None:
     """The time limit of a partition (None: the default one), if it has one."""
     try:
-        answer = _call("sinfo", "--noheader", "--format=%P %l")
+        answer = _call("sinfo", "--noheader", "--all", *_on(clusters), "--format=%P %l")
     except SlurmError:
         return None
     limits = []
@@ -113,6 +124,10 @@ def placement(folder: Path, output: str) -> list[str]:
 def sets_memory(arguments: Sequence[str]) -> bool:
     """sbatch refuses --mem beside --mem-per-cpu, so ours must give way."""
     return any(re.match(r"--mem(-per-[cg]pu)?(=|$)", word) for word in arguments)
+
+
+def _on(cluster: str) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []
 
 
 def _call(*command: str) -> str:

@@ -32,6 +32,7 @@ class Task:
     job: str  # 12, or 12_0
     options: str  # a digest of the command that asked for it
     folder: Path
+    cluster: str = ""  # where that is not the one that it was submitted from
 
     @property
     def number(self) -> str:
@@ -62,8 +63,11 @@ def submitted_tasks(output_dir: Path) -> Iterator[Task]:
 
 def in_queue(tasks: Sequence[Task]) -> dict[Task, slurm.QueueEntry]:
     """Those that SLURM still knows. Their folders must agree, since it uses its numbers again."""
-    entries = slurm.queue({task.number for task in tasks})
-    found = {task: entries.get(task.job) for task in tasks}
+    entries = {
+        cluster: slurm.queue({task.number for task in tasks if task.cluster == cluster}, cluster)
+        for cluster in {task.cluster for task in tasks}
+    }
+    found = {task: entries[task.cluster].get(task.job) for task in tasks}
     return {task: entry for task, entry in found.items() if entry and entry.folder == task.folder.name}
 
 

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from smallvessel.pipelines.run_settings import RunSettings
+from smallvessel.pipelines.request import SlurmRequest
+from smallvessel.pipelines.slurm import commands
 from smallvessel.pipelines.slurm.commands import placement, sets_memory
 from smallvessel.pipelines.slurm.records import EXIT_LINE
 from smallvessel.pipelines.slurm.sizing import Size
@@ -34,34 +35,39 @@ class Script:
     is_array: bool
 
 
-def passed_flags(args: argparse.Namespace, but: Sequence[str] = ()) -> list[str]:
+def passed_flags(request: SlurmRequest, but: Sequence[str] = ()) -> list[str]:
     """The user's options as a job gets them."""
     left_out = (*_NOT_PASSED_ON, *but)
-    kept = [words for name, words in args.flags.items() if name not in left_out and "slurm" not in name]
+    kept = [words for name, words in request.flags.items() if name not in left_out and "slurm" not in name]
     return [word for words in kept for word in words]
 
 
-def scripts(stage: Stage, run: RunSettings, args: argparse.Namespace, array_size: int) -> Iterator[Script]:
+def scripts(stage: Stage, request: SlurmRequest, array_size: int) -> Iterator[Script]:
     """As many as the cluster's largest array makes necessary."""
     if not stage.subjects:
-        yield Script(_text(stage, (), False, run, args), (stage.level,), False)
+        yield Script(_text(stage, (), False, request), (stage.level,), False)
     is_array = array_size > 0
     for start in range(0, len(stage.subjects), max(array_size, 1)):
         subjects = stage.subjects[start : start + max(array_size, 1)]
         names = tuple(f"sub-{label}" for label in subjects)
-        yield Script(_text(stage, subjects, is_array, run, args), names, is_array)
+        yield Script(_text(stage, subjects, is_array, request), names, is_array)
 
 
-def sbatch_arguments(
-    script: Script, folder: Path, after: Sequence[str], args: argparse.Namespace
-) -> list[str]:
+def destination(request: SlurmRequest) -> tuple[str | None, str]:
+    """The partition and the clusters, by whichever means they were chosen."""
+    return commands.destination(
+        [f"--partition={request.partition}"] * bool(request.partition) + [*request.sbatch_words]
+    )
+
+
+def sbatch_arguments(script: Script, folder: Path, after: Sequence[str], request: SlurmRequest) -> list[str]:
     """Paths and names go on the command line, where they need no quoting of SLURM's."""
     own = placement(folder, "%A_%a.out" if script.is_array else "%j.out")
-    for name, value in (("partition", args.slurm_partition), ("account", args.slurm_account)):
+    for name, value in (("partition", request.partition), ("account", request.account)):
         own += [f"--{name}={value}"] if value else []
     # After any ending: a level that follows says whom it had to leave out.
     ours = [f"afterany:{':'.join(after)}"] if after else []
-    theirs, others = _without_dependency(args.slurm_args or ())
+    theirs, others = _without_dependency(request.sbatch_words)
     dependency = [f"--dependency={','.join(theirs + ours)}"] if theirs + ours else []
     return [*own, *dependency, *others]
 
@@ -74,20 +80,19 @@ def _without_dependency(words: Sequence[str]) -> tuple[list[str], list[str]]:
     return list(filter(None, found.dependency)), others
 
 
-def _text(
-    stage: Stage, subjects: Sequence[str], is_array: bool, run: RunSettings, args: argparse.Namespace
-) -> str:
+def _text(stage: Stage, subjects: Sequence[str], is_array: bool, request: SlurmRequest) -> str:
+    run = request.run
     directives = [f"job-name=smallvessel-{stage.level}", "nodes=1", "ntasks=1"]
     directives += [f"cpus-per-task={stage.size.cores}", f"time={stage.size.minutes}"]
-    if not sets_memory(args.slurm_args or ()):
+    if not sets_memory(request.sbatch_words):
         directives.append(f"mem={math.ceil(stage.size.memory_gb * 1024)}M")
     if is_array:
-        limit = f"%{args.slurm_array_limit}" if args.slurm_array_limit else ""
+        limit = f"%{request.array_limit}" if request.array_limit else ""
         directives.append(f"array=0-{len(subjects) - 1}{limit}")
     replaced = ["participant_label"] * bool(subjects) + ["harmonization"] * bool(stage.model)
-    words = [*(args.slurm_launcher or [sys.executable, "-P", "-m", "smallvessel.pipelines.cli"])]
+    words = [*(request.launcher or [sys.executable, "-P", "-m", "smallvessel.pipelines.cli"])]
     words += [str(run.bids_dir), str(run.output_dir), stage.level, f"--work-dir={run.work_dir}"]
-    words += passed_flags(args, replaced) + ([f"--harmonization={stage.model}"] if stage.model else [])
+    words += passed_flags(request, replaced) + ([f"--harmonization={stage.model}"] if stage.model else [])
     lines = ["#!/bin/bash", *(f"#SBATCH --{directive}" for directive in directives)]
     lines.append(f"cd {shlex.quote(str(Path.cwd()))}")
     command = shlex.join(words)

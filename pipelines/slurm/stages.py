@@ -1,82 +1,75 @@
 """Which jobs a --slurm command stands for."""
 
-import argparse
-import io
 from collections.abc import Sequence
-from contextlib import redirect_stdout, suppress
-from copy import copy
+from contextlib import suppress
 from dataclasses import replace
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.pipelines.dataset.images import select_subjects
-from smallvessel.pipelines.options import group as group_options
-from smallvessel.pipelines.options.participant import settings_from
-from smallvessel.pipelines.participant.planning import SubjectPlan, plan_subjects
+from smallvessel.pipelines.participant.planning import plan_subjects
+from smallvessel.pipelines.participant.plans import SubjectPlan
+from smallvessel.pipelines.request import ParticipantRequest, SlurmRequest
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.slurm import commands as slurm
 from smallvessel.pipelines.slurm import sizing
-from smallvessel.pipelines.slurm.scripts import Stage
+from smallvessel.pipelines.slurm.scripts import Stage, destination
+from smallvessel.workflows.common.inputs import Session
 
 
-def plan_stages(run: RunSettings, args: argparse.Namespace) -> tuple[list[SubjectPlan], list[Stage]]:
+def plan_stages(request: SlurmRequest) -> tuple[list[SubjectPlan], list[Stage]]:
     """The subjects of the participant level, if it was asked for, and the stages in their order.
 
     Whatever can be known to fail in a later stage is refused now.
     """
-    first, later = args.analysis_level, set(args.slurm_then or ())
-    levels, cores, settings = {first, *later}, args.nprocs or 1, settings_from(args)
-    if "group" in levels:
-        group_options.settings_from(args)
+    first, levels, run, cores = request.level, {request.level, *request.then}, request.run, request.cores
     # Where a model is being trained, --harmonization names the one to add to, and is not yet applied.
-    before = _applying(args, None) if "harmonize" in levels else args
-    plans = plan_subjects(run, before, settings) if first != "group" else []
-    stages = _participants(plans, before) if first == "participant" else []
+    before = replace(request.participant, model=None) if "harmonize" in levels else request.participant
+    plans = plan_subjects(before).subjects if first != "group" else []
+    stages = _participants(plans, before, cores) if first == "participant" else []
     if "harmonize" in levels:
         from smallvessel.interfaces.io.rish_model import FOLDER
         from smallvessel.pipelines.harmonize import level as harmonize
 
-        with redirect_stdout(io.StringIO()):  # its plan is of no use here; its warnings and refusals are
-            harmonize.run(replace(run, dry_run=True), args)
+        harmonize.plan(request.harmonize)
         scanned = [found.session for plan in plans for found in plan.runnable if found.session]
         scanned = [session for session in scanned if session.dwi]
-        stages.append(Stage("harmonize", sizing.harmonize_size(scanned, settings, cores)))
-        if "harmonize" in later:
-            after = _applying(args, run.output_dir / FOLDER)
-            again = _to_harmonize(plans, run, after)
-            stages += [replace(stage, model=after.harmonization) for stage in _participants(again, after)]
+        stages.append(Stage("harmonize", sizing.harmonize_size(scanned, before.settings, cores)))
+        if "harmonize" in request.then:
+            after = replace(before, model=run.output_dir / FOLDER)
+            again = _to_harmonize(plans, after, request.harmonize.retrain)
+            stages += [replace(stage, model=after.model) for stage in _participants(again, after, cores)]
     if "group" in levels:
         sessions = sum(len(plan.sessions) for plan in plans) or _count_sessions(run)
         stages.append(Stage("group", sizing.group_size(sessions, cores)))
-    longest = slurm.max_minutes(args.slurm_partition)
-    return plans if first == "participant" else [], [_as_asked(stage, args, longest) for stage in stages]
+    longest = slurm.max_minutes(*destination(request))
+    return plans if first == "participant" else [], [_as_asked(stage, request, longest) for stage in stages]
 
 
-def _applying(args: argparse.Namespace, model: object) -> argparse.Namespace:
-    changed = copy(args)
-    changed.harmonization = model
-    return changed
-
-
-def _participants(plans: Sequence[SubjectPlan], args: argparse.Namespace) -> list[Stage]:
-    work = {
-        plan.status.subject: [found.session for found in plan.runnable if found.session and not found.current]
-        for plan in plans
-    }
-    work = {subject: sessions for subject, sessions in work.items() if sessions}
+def _participants(plans: Sequence[SubjectPlan], request: ParticipantRequest, cores: int) -> list[Stage]:
+    work = {plan.status.subject: _sessions_of(plan) for plan in plans if plan.has_work and plan.runnable}
     if not work:
         return []
-    settings, cores = settings_from(args), args.nprocs or 1
-    size = sizing.participant_size(list(work.values()), settings, cores, bool(args.harmonization))
+    size = sizing.participant_size(list(work.values()), request.settings, cores, bool(request.model))
     return [Stage("participant", size, tuple(work))]
 
 
+def _sessions_of(plan: SubjectPlan) -> list[Session]:
+    """Those to size its job by. Comparing visits costs no more than measuring them all once more."""
+    readable = [(found.session, found) for found in plan.runnable if found.session]
+    usable = [
+        (replace(one, dwi=()) if "diffusion" in found.refused else one, found) for one, found in readable
+    ]
+    to_run = [session for session, found in usable if not found.current]
+    return to_run + [session for session, _ in usable if plan.across or not to_run]
+
+
 def _to_harmonize(
-    plans: Sequence[SubjectPlan], run: RunSettings, args: argparse.Namespace
+    plans: Sequence[SubjectPlan], request: ParticipantRequest, retrain: bool
 ) -> list[SubjectPlan]:
     """Everyone with a DWI, unless the model exists and shows that some are done."""
-    if not args.retrain:
+    if not retrain:
         with suppress(InputError):
-            done = {plan.name for plan in plan_subjects(run, args, settings_from(args)) if plan.settled}
+            done = {plan.name for plan in plan_subjects(request).subjects if plan.settled}
             plans = [plan for plan in plans if plan.name not in done]
     return [
         replace(
@@ -91,9 +84,9 @@ def _count_sessions(run: RunSettings) -> int:
     return sum(len(list(folder.glob("ses-*"))) or 1 for folder in folders)
 
 
-def _as_asked(stage: Stage, args: argparse.Namespace, longest: int | None) -> Stage:
+def _as_asked(stage: Stage, request: SlurmRequest, longest: int | None) -> Stage:
     """A job that asks for more time than its partition allows would wait for ever."""
     minutes = min(stage.size.minutes, longest or stage.size.minutes)
     return replace(
-        stage, size=replace(stage.size, memory_gb=args.mem or stage.size.memory_gb, minutes=minutes)
+        stage, size=replace(stage.size, memory_gb=request.memory_gb or stage.size.memory_gb, minutes=minutes)
     )

@@ -2,13 +2,18 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from smallvessel.interfaces.io.files import write_json
-from smallvessel.interfaces.publishing.records import FORMAT_VERSION, DamagedRecordError, read_versioned
+from smallvessel.interfaces.publishing.records import (
+    FORMAT_VERSION,
+    DamagedRecordError,
+    read_versioned,
+    result_key,
+)
 from smallvessel.pipelines.state.stamps import digest
+from smallvessel.workflows.registry import PIPELINES, running
 from smallvessel.workflows.settings import ParticipantSettings
 
 _FILE = "logs/settings.json"
@@ -16,27 +21,21 @@ _FILE = "logs/settings.json"
 
 def options_digest(pipeline: str, settings: ParticipantSettings, site: Any = None) -> str:
     """Of the settings that a pipeline's results depend on; with a `site`, of its model too."""
-    # These two are rightly given for single subjects: one mends a scan, and one only adds a file.
-    diffusion = replace(
-        settings.diffusion,
-        preprocessing=replace(settings.diffusion.preprocessing, fix_bvecs=False),
-        tracking=replace(settings.diffusion.tracking, save_streamlines=False),
-    )
-    own = {
-        "anatomy": None,
-        "wmh": settings.wmh,
-        "diffusion": [diffusion.preprocessing, diffusion.skeleton_file, diffusion.minimum_coverage],
-        "connectome": diffusion,
-    }
-    return digest([settings.anatomy, settings.seed, own[pipeline]]) + (site.model_id if site else "")
+    own = PIPELINES[pipeline].steering(settings)
+    return digest([settings.anatomy, settings.seed, own]) + (site.model_id if site else "")
 
 
-def settings_key(pipeline: str, harmonized: bool) -> str:
-    return pipeline + "_harmonized" * harmonized
+def asked_options(settings: ParticipantSettings, site: Any = None) -> dict[str, str]:
+    """Each `options_digest` of a run, by result key."""
+    pipelines = [*running(settings.pipelines), *running(settings.pipelines, "subject")]
+    asked = {pipeline.name: options_digest(pipeline.name, settings) for pipeline in pipelines}
+    for name in (pipeline.name for pipeline in pipelines if site and pipeline.harmonizable):
+        asked[result_key(name, True)] = options_digest(name, settings, site)
+    return asked
 
 
 def read_latest(output_dir: Path) -> dict[str, str]:
-    """Each `options_digest`, by `settings_key`."""
+    """Each `options_digest`, by result key."""
     with suppress(DamagedRecordError):
         return read_versioned(output_dir / _FILE) if (output_dir / _FILE).exists() else {}
     return {}
@@ -46,9 +45,6 @@ def record_latest(output_dir: Path, settings: ParticipantSettings, sites: Iterab
     """`sites` has an entry for each session that can run. Even a run with nothing to do states its wish."""
     if not (sites := list(sites)):
         return
-    asked = {name: options_digest(name, settings) for name in ("anatomy", *settings.pipelines)}
-    if site := next(filter(None, sites), None):
-        harmonized = set(settings.pipelines) - {"wmh"}
-        asked |= {settings_key(name, True): options_digest(name, settings, site) for name in harmonized}
+    asked = asked_options(settings, next(filter(None, sites), None))
     if (earlier := read_latest(output_dir)) | asked != earlier:
         write_json(output_dir / _FILE, {"format_version": FORMAT_VERSION, **earlier, **asked})

@@ -1,7 +1,6 @@
 """Removing what a stopped run left half written, and caches that are no longer needed."""
 
 import re
-import shutil
 import time
 from collections.abc import Collection
 from contextlib import suppress
@@ -31,10 +30,8 @@ def remove_unfinished_parts(folder: SessionFolder) -> None:
             folder.withdraw(name, part)
 
 
-def subject_graph(subject: str) -> str:
-    """The name of a subject's graph and cache. Nipype takes no plus sign in a name."""
-    return f"sub-{subject}".replace("+", "_")
-
-
 def clear_work(run: RunSettings, subject: str) -> None:
-    shutil.rmtree(run.work_dir / GRAPH / subject_graph(subject), ignore_errors=True)
+    if (cache := run.work_dir / GRAPH / f"sub-{subject}".replace("+", "_")).exists():
+        from smallvessel.pipelines.engine.node_files import clear_cache  # which imports Nipype
+
+        clear_cache(cache)

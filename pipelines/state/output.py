@@ -1,6 +1,5 @@
 """The top of the derivative dataset: its checks, its description and its logs."""
 
-import argparse
 import logging
 import os
 import platform
@@ -8,13 +7,14 @@ import shlex
 import sys
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
+from itertools import count, islice
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
-from smallvessel.algorithms.errors import InputError, MissingInputError, OutputError, UsageError
+from smallvessel.algorithms.errors import DatasetError, InputError, MissingInputError, OutputError, UsageError
 from smallvessel.interfaces.io.files import write_json, write_text
 from smallvessel.interfaces.io.tables import read_json, read_text
 from smallvessel.interfaces.publishing.records import FORMAT_VERSION
@@ -29,13 +29,16 @@ _BIDSIGNORE = (
     *("*_timeseries.*", "*_xfm.*"),
     # Spelt out, since the validator does not match desc-*.
     *(f"*_desc-{desc}_dwi.{table}" for desc in ("preproc", "harmonized") for table in ("bval", "bvec")),
-    *("/group", "/harmonization"),
+    *("/group", "/harmonization", "/review", "/set-aside"),
 )
+_SIGNS_OF_BIDS = ("dataset_description.json", "sub-*/", "ses-*/", "anat/", "dwi/")
+_FILES_LOOKED_AT = 50
 _IN_THE_WORK_FOLDER = ("participant", "harmonize", "group", "slurm")
 
 
 def check_folders(run: RunSettings) -> None:
     """Refuse, before anything is written, folders that are missing, unwritable or not ours to write in."""
+    _refuse_plain_scans(run.bids_dir)
     for folder in (run.bids_dir, *run.derivatives):
         if not folder.is_dir():
             raise MissingInputError("there is no such folder", "Check the path", folder)
@@ -56,6 +59,24 @@ def check_folders(run: RunSettings) -> None:
                 f"the cache would be mixed with {folder}", "Choose another --work-dir", run.work_dir
             )
     _check_ownership(run.output_dir / "dataset_description.json")
+
+
+def _refuse_plain_scans(path: Path) -> None:
+    remedy = "For one scan or one DICOM series, run: smallvessel-tools wmh FLAIR -o DIR"
+    if path.is_file():
+        raise MissingInputError("this is a file, and BIDS_DIR is the folder of a BIDS dataset", remedy, path)
+    if not path.is_dir() or any(any(path.glob(name)) for name in _SIGNS_OF_BIDS):
+        return
+    for file in islice((found for found in path.rglob("*") if found.is_file()), _FILES_LOOKED_AT):
+        with suppress(OSError), file.open("rb") as stream:
+            if (
+                ".nii" in file.suffixes
+                or file.suffix.lower() in (".dcm", ".ima")
+                or stream.read(132)[128:] == b"DICM"
+            ):
+                raise DatasetError(
+                    f"it holds scans such as {file.name}, but is no BIDS dataset", remedy, path
+                )
 
 
 def _check_ownership(description: Path) -> None:
@@ -83,9 +104,19 @@ def source_dataset(output_dir: Path) -> Path | None:
     return path if link and path.is_dir() else None
 
 
+def link_name(run: RunSettings, root: Path) -> str:
+    """A derivative dataset's name in `Sources`. It keeps the one that an earlier run gave it."""
+    description = run.output_dir / "dataset_description.json"
+    links = dict(read_json(description).get("DatasetLinks", {})) if description.exists() else {}
+    for uri in (folder.as_uri() for folder in (*run.derivatives, root)):
+        if uri not in links.values():
+            links[next(name for n in count(1) if (name := f"derivatives{n}") not in links)] = uri
+    return next(name for name, uri in links.items() if uri == root.as_uri())
+
+
 def _describe_dataset(run: RunSettings) -> None:
     """Every task of a job array writes the same text, atomically, so they cannot harm each other."""
-    links = {"raw": run.bids_dir} | {f"derivatives{n}": path for n, path in enumerate(run.derivatives, 1)}
+    links = {"raw": run.bids_dir} | {link_name(run, root): root for root in run.derivatives}
     path = run.output_dir / "dataset_description.json"
     earlier = read_json(path) if path.exists() else {}
     description = {
@@ -143,11 +174,13 @@ def begin_output(run: RunSettings) -> Path | None:
 
 
 @contextmanager
-def logging_to_output(run: RunSettings, args: argparse.Namespace) -> Iterator[None]:
+def logging_to_output(
+    run: RunSettings, name: str, argv: Sequence[str], options: Mapping[str, object]
+) -> Iterator[None]:
     """Send everything to a file in logs/, and only our own warnings to the console."""
     when = time.strftime("%Y%m%d-%H%M%S", time.localtime(run.started))
-    path = run.log_dir / f"{when}_{args.analysis_level}_{platform.node().split('.')[0]}-{os.getpid()}.log"
-    log_file = _DeferredLog(path, {"command": shlex.join(["smallvessel", *args.argv]), "options": vars(args)})
+    path = run.log_dir / f"{when}_{name}_{platform.node().split('.')[0]}-{os.getpid()}.log"
+    log_file = _DeferredLog(path, {"command": shlex.join(["smallvessel", *argv]), "options": dict(options)})
     console = logging.StreamHandler(sys.stderr)
     console.setLevel(logging.INFO if run.verbosity else logging.WARNING)
     if run.verbosity < 2:

@@ -1,6 +1,8 @@
-"""Comparing a session's graph with what it has published, and withdrawing what is out of date."""
+"""Comparing a graph with what it has published, and withdrawing what is out of date."""
 
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import networkx
@@ -8,64 +10,114 @@ from nipype import Workflow
 from nipype.interfaces.base import isdefined
 
 from smallvessel.interfaces.base import Step
+from smallvessel.interfaces.io.stamps import input_stamp
 from smallvessel.interfaces.publishing.publish import Publish
-from smallvessel.interfaces.publishing.records import Part, Provenance
-from smallvessel.pipelines.dataset.inventory import datatypes_of
-from smallvessel.pipelines.engine.execution import expanded_graph
+from smallvessel.interfaces.publishing.records import Inventory, Part, Provenance, SessionFolder
+from smallvessel.pipelines.engine.nipype_hooks import expanded_graph
 from smallvessel.pipelines.engine.node_cache import ALREADY_DONE
-from smallvessel.pipelines.participant.planning import SessionPlan
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.latest_settings import options_digest
 from smallvessel.pipelines.state.leftovers import remove_unfinished_parts
-from smallvessel.pipelines.state.stamps import digest, input_stamp
-from smallvessel.workflows.session import publishers
+from smallvessel.pipelines.state.stamps import digest
+from smallvessel.pipelines.state.why_stale import Wanted, why_stale
+from smallvessel.workflows.common.publishing import publishers
+from smallvessel.workflows.registry import PIPELINES
 from smallvessel.workflows.settings import ParticipantSettings
 
+Place = tuple[SessionFolder, str]  # of a part's record
 
-def reconcile(workflow: Workflow, plan: SessionPlan, run: RunSettings, settings: ParticipantSettings) -> None:
-    """Give each publish node its provenance, withdraw stale parts, and spare those that are current."""
-    wanted = _provenances(workflow, plan, run, settings)
-    present = {name: value for provenance in wanted.values() for name, value in provenance.nodes.items()}
-    remove_unfinished_parts(plan.folder)
+
+@dataclass(frozen=True)
+class Sources:
+    """What a session's or a subject's graph is made from."""
+
+    run: RunSettings
+    settings: ParticipantSettings
+    files: Collection[Path]  # that its nodes may read
+    site: Any = None
+    notes: tuple[str, ...] = ()
+    inventory: Inventory = field(default_factory=dict)
+    visits: str = ""
+
+    @property
+    def wanted(self) -> Wanted:
+        return Wanted(self.run.bids_dir, self.run.derivatives)
+
+
+def reconcile(
+    workflow: Workflow, folders: Collection[SessionFolder], sources: Sources, only: str | None = None
+) -> dict[Place, Provenance]:
+    """Give each publish node its provenance, withdraw stale parts, and spare those that are current.
+
+    With `only`, the parts of other pipelines are left alone. Returns the parts that the graph makes.
+    """
+    made = provenances(workflow, sources)
+    present = {name: value for provenance in made.values() for name, value in provenance.nodes.items()}
     current = set()
-    for name, part in plan.folder.parts().items():
-        if name in wanted and part.provenance.nodes == wanted[name].nodes and plan.folder.is_intact(part):
-            current.add(name)
-            if replace(wanted[name], started=part.provenance.started) != part.provenance:
-                plan.folder.record(name, replace(part, provenance=wanted[name]))
-        elif name in wanted or not _still_holds(part, present, plan, settings):
-            plan.folder.withdraw(name, part)
-        elif "dwi" in wanted and part.provenance.pipeline != "wmh":
-            # It rests on the preprocessing that this run has just found unchanged, whatever was added.
-            seen = replace(part.provenance, inventory=plan.inventory)
-            plan.folder.record(name, replace(part, provenance=seen))
+    for folder in folders:
+        remove_unfinished_parts(folder)
+        for name, part in folder.parts().items():
+            now = made.get((folder, name))
+            if now and not why_stale(folder, part, sources.wanted, now):
+                current.add((folder, name))
+                _refresh(folder, name, part, now)
+            elif only not in (None, part.provenance.pipeline):
+                continue
+            elif now or not _still_holds(folder, part, present, sources):
+                folder.withdraw(name, part)
+            elif _rests_on(part, made.values()):
+                # This run has just found what it rests on unchanged, whatever scans were added.
+                _refresh(folder, name, part, replace(part.provenance, inventory=sources.inventory))
     for node in publishers(workflow).values():
-        node.inputs.provenance, node.overwrite = wanted[node.inputs.part], True
-        node.plugin_args = {ALREADY_DONE: node.inputs.part in current}
+        place = (node.inputs.folder, node.inputs.part)
+        node.inputs.provenance, node.overwrite = made[place], True
+        node.plugin_args = node.plugin_args | {ALREADY_DONE: place in current}
+    return made
 
 
-def _still_holds(
-    part: Part, present: dict[str, str], plan: SessionPlan, settings: ParticipantSettings
-) -> bool:
+def reasons_to_run(workflow: Workflow, sources: Sources) -> Iterator[str]:
+    """What `reconcile` would find, without writing anything."""
+    for (folder, name), now in provenances(workflow, sources).items():
+        part = folder.parts().get(name)
+        if (
+            reason := why_stale(folder, part, sources.wanted, now)
+            if part
+            else f"It has no {now.key} results."
+        ):
+            yield reason
+
+
+def _refresh(folder: SessionFolder, name: str, part: Part, now: Provenance) -> None:
+    """The same results may come from moved files. The first release's also gain their checksums."""
+    stamps = part.stamps or {file: input_stamp(folder.file(file)) for file in part.files}
+    if replace(now, started=part.provenance.started) != part.provenance or stamps != part.stamps:
+        folder.record(name, replace(part, provenance=now, stamps=stamps))
+
+
+def _rests_on(part: Part, made: Collection[Provenance]) -> bool:
+    """Whether this run makes a part from the same folders of the dataset."""
+    reads = PIPELINES[part.provenance.pipeline].reads
+    return any(PIPELINES[now.pipeline].reads == reads and not PIPELINES[now.pipeline].implied for now in made)
+
+
+def _still_holds(folder: SessionFolder, part: Part, present: Mapping[str, str], sources: Sources) -> bool:
     """A part that this run does not make stays if it was not asked for and nothing under it changed."""
-    made = part.provenance
-    asked = made.pipeline in settings.pipelines and not (made.harmonized and plan.site is None)
+    made, settings = part.provenance, sources.settings
+    asked = made.pipeline in settings.pipelines and not (made.harmonized and sources.site is None)
     unchanged = all(present.get(name, value) == value for name, value in made.nodes.items())
     if made.harmonized and made.pipeline in settings.pipelines:
         unchanged &= made.options.startswith(options_digest(made.pipeline, settings))
-    return not asked and unchanged and plan.folder.is_intact(part)
+    return made.pipeline in PIPELINES and not asked and unchanged and not folder.altered_files(part)
 
 
-def _provenances(
-    workflow: Workflow, plan: SessionPlan, run: RunSettings, settings: ParticipantSettings
-) -> dict[str, Provenance]:
-    assert plan.session is not None
+def provenances(workflow: Workflow, sources: Sources) -> dict[Place, Provenance]:
+    """For each part that the graph publishes. Its steps are from now on hashed by their files' content."""
     graph = expanded_graph(workflow)
     ends = [node for node in graph if isinstance(node.interface, Publish)]
     ordering = [(first, second) for first in ends for second in ends]
     graph.remove_edges_from(ordering)
-    sources = {end: [*networkx.ancestors(graph, end), end] for end in ends}
-    static = {node: _static_inputs(node) for nodes in sources.values() for node in nodes}
+    ancestors = {end: [*networkx.ancestors(graph, end), end] for end in ends}
+    static = {node: _static_inputs(node) for nodes in ancestors.values() for node in nodes}
     digests = {
         node: digest([static[node], sorted(other.name for other in graph.pred[node])]) for node in static
     }
@@ -73,29 +125,48 @@ def _provenances(
         if isinstance(node.interface, Step):
             inputs = workflow.get_node(node.fullname.partition(".")[2]).inputs
             inputs.contents = {name: digest([value, ascii(value)]) for name, value in values.items()}
-    provenances = {}
-    for end in ends:
-        nodes, made = sources[end], end.inputs.provenance
+    found = {}
+    for end, nodes in ancestors.items():
         named = str([static[node] for node in nodes])
-        used = {path: input_stamp(path) for path in plan.session.files if path.name in named}
-        raw = {path for path in used if path.is_relative_to(run.bids_dir)}
-        # The anatomy stands for the pipelines that were asked for and had no scan to work on.
-        datatypes = datatypes_of(settings.pipelines if made.pipeline == "anatomy" else [made.pipeline])
-        provenances[end.inputs.part] = replace(
-            made,
+        found[end.inputs.folder, end.inputs.part] = replace(
+            _described(
+                end.inputs.provenance, [path for path in sources.files if path.name in named], sources
+            ),
             nodes=dict(sorted((node.fullname, digests[node]) for node in nodes)),
             revisions=dict(
                 sorted((type(n.interface).__name__, getattr(n.interface, "revision", 0)) for n in nodes)
             ),
-            options=options_digest(made.pipeline, settings, plan.site if made.harmonized else None),
-            inputs={path.relative_to(run.bids_dir).as_posix(): used[path] for path in sorted(raw)},
-            derived_inputs={str(path): stamp for path, stamp in used.items() if path not in raw},
-            started=run.started,
-            sloppy=run.sloppy,
-            notes=list(plan.session.notes),
-            inventory={name: plan.inventory[name] for name in datatypes},
         )
-    return provenances
+    return found
+
+
+def _described(made: Provenance, files: Collection[Path], sources: Sources) -> Provenance:
+    run, pipeline = sources.run, PIPELINES[made.pipeline]
+    stamps = {path: input_stamp(path) for path in sorted(files)}
+    if pipeline.runs_on == "subject":
+        made = replace(made, results=_within(run.output_dir, stamps), visits=sources.visits)
+    else:
+        # Derivatives may lie inside the dataset, and are remembered all the same.
+        theirs = [*run.derivatives, *run.remembered]
+        derived = {path: stamp for path, stamp in stamps.items() if any(map(path.is_relative_to, theirs))}
+        raw = _within(run.bids_dir, {path: stamp for path, stamp in stamps.items() if path not in derived})
+        made = replace(made, inputs=raw, derived_inputs={str(path): one for path, one in derived.items()})
+    # The anatomy stands for the pipelines that were asked for and had no scan to work on.
+    seen = {
+        name: scans for name, scans in sources.inventory.items() if pipeline.implied or name in pipeline.reads
+    }
+    return replace(
+        made,
+        options=options_digest(made.pipeline, sources.settings, sources.site if made.harmonized else None),
+        started=run.started,
+        sloppy=run.sloppy,
+        notes=list(sources.notes),
+        inventory=seen,
+    )
+
+
+def _within(root: Path, stamps: Mapping[Path, Any]) -> dict[str, Any]:
+    return {at.relative_to(root).as_posix(): one for at, one in stamps.items() if at.is_relative_to(root)}
 
 
 def _static_inputs(node: Any) -> dict[str, Any]:

@@ -1,120 +1,179 @@
-"""Which published sessions a later level may use, and why not the others."""
+"""Which published results a later level may use, and why not the others."""
 
-import os
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from smallvessel.algorithms.errors import InputError
-from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder
-from smallvessel.pipelines.dataset.inventory import unseen_change
-from smallvessel.pipelines.state.latest_settings import read_latest, settings_key
+from smallvessel.interfaces.publishing.records import Part, SessionFolder, result_key
+from smallvessel.pipelines.state.latest_settings import read_latest
 from smallvessel.pipelines.state.locks import held_by_a_run
-from smallvessel.pipelines.state.stamps import has_changed
 from smallvessel.pipelines.state.status import DONE, FAILED, QUEUED, RUNNING, SessionStatus, SubjectStatus
+from smallvessel.pipelines.state.why_stale import (
+    Wanted,
+    why_report_is_stale,
+    why_scans_are_waiting,
+    why_stale,
+    why_tables_are_stale,
+)
+from smallvessel.workflows.registry import PIPELINES, with_dependents
 
-STALE, MISSING = "stale", "missing"
-_RUN_AGAIN = "Run the participant level again."
+STALE, MISSING, REMOVED = "stale", "missing", "removed"
+RUN_AGAIN = "Run the participant level again."
 
 
 @dataclass(frozen=True)
 class PublishedSession:
+    """A session that is failed or stale may still be `usable` for some of its pipelines."""
+
     folder: SessionFolder
-    state: str  # done, queued, running, failed, stale or missing; only a done session's files are current
+    state: str  # done, queued, running, failed, stale, missing or removed
     reason: str = ""
     unfinished: bool = False  # its last run has recorded no end
+    usable: bool = False
+    results: frozenset[str] = frozenset()  # the keys of those that are current
+    unusable: Mapping[str, str] = field(default_factory=dict)  # why, by the keys of the others
+    archived: bool = False  # its scans are not at hand, so they could not be checked
 
 
-def list_sessions(output_dir: Path, bids_dir: Path | None = None) -> list[PublishedSession]:
+def list_sessions(
+    output_dir: Path, bids_dir: Path | None = None, derivatives: tuple[Path, ...] = ()
+) -> list[PublishedSession]:
     """Every session that has run, and, given `bids_dir`, every one there that has not.
 
-    A session is stale if an input has changed, if it has gained a scan, or if the latest run, of any
-    subject, used other settings. Call it before taking any lock.
+    They are held against the settings and revisions of the latest run, of any subject. Call it before
+    taking any lock.
     """
     logged = {path.stem for path in output_dir.glob("logs/sub-*.json")}
-    names = logged | {
-        path.name for root in (output_dir, bids_dir) if root for path in _folders(root, "sub-*")
-    }
+    in_dataset = _folders(bids_dir, "sub-") if bids_dir else set()
+    subjects = sorted({name[4:] for name in logged} | _folders(output_dir, "sub-") | in_dataset)
     live = held_by_a_run(output_dir / "logs", logged)
-    found: list[tuple[PublishedSession, dict[str, Provenance]]] = []
-    for name in sorted(names):
-        try:
-            found += list(_of_subject(output_dir, bids_dir, name.removeprefix("sub-"), name in live))
-        except InputError as error:
-            found.append((PublishedSession(SessionFolder(output_dir, name[4:]), FAILED, str(error)), {}))
-    by_date = sorted((item for _, parts in found for item in parts.items()), key=lambda item: item[1].started)
-    latest = {_key(provenance): provenance.options for _, provenance in by_date} | read_latest(output_dir)
-    revisions = dict(sorted({pair for _, provenance in by_date for pair in provenance.revisions.items()}))
+    wanted = latest_wanted(output_dir, bids_dir, derivatives)
+    absent = set(subjects) - in_dataset if bids_dir else set()
+    removed = _unlisted(bids_dir, absent, bool(in_dataset)) if bids_dir and absent else set()
     sessions = []
-    for session, parts in found:
-        outdated = [name for name, made in parts.items() if made.options != latest[_key(made)]]
-        outdated += [name for name, made in parts.items() if made.revisions.items() - revisions.items()]
-        if session.state == DONE and outdated:
-            origin = "other settings or an older version than the latest run's"
-            reason = f"Its {outdated[0]} results come from {origin}. {_RUN_AGAIN}"
-            session = replace(session, state=STALE, reason=reason)
-        sessions.append(session)
+    for subject in subjects:
+        folder = SessionFolder(output_dir, subject)
+        if subject in removed:
+            reason = "It is in neither the dataset nor participants.tsv, so its results are not used."
+            sessions.append(PublishedSession(folder, REMOVED, reason))
+            continue
+        try:
+            found = list(
+                of_subject(SubjectStatus.load(output_dir, subject), wanted, f"sub-{subject}" in live)
+            )
+        except InputError as error:
+            found = [PublishedSession(folder, FAILED, str(error))]
+        sessions += [replace(session, archived=subject in absent) for session in found]
     return sessions
 
 
-def _key(made: Provenance) -> str:
-    return settings_key(made.pipeline, made.harmonized)
+def latest_wanted(output_dir: Path, bids_dir: Path | None, derivatives: tuple[Path, ...] = ()) -> Wanted:
+    """Not the installed revisions: a finished study stays whole until a newer version has added to it."""
+    latest: dict[str, tuple[float, str]] = {}
+    revisions: dict[str, int] = {}
+    for subject in _folders(output_dir, "sub-"):
+        labels = [None, *_folders(output_dir / f"sub-{subject}", "ses-")]
+        for label, across in ((label, across) for label in labels for across in (False, True)):
+            with suppress(InputError):  # that session says so itself
+                for part in SessionFolder(output_dir, subject, label, across).parts().values():
+                    made = part.provenance
+                    latest[made.key] = max(latest.get(made.key, (0.0, "")), (made.started, made.options))
+                    revisions |= {step: max(n, revisions.get(step, 0)) for step, n in made.revisions.items()}
+    options = {key: digest for key, (_, digest) in latest.items()} | read_latest(output_dir)
+    return Wanted(bids_dir, derivatives, options, revisions)
 
 
-def _folders(root: Path, pattern: str) -> list[Path]:
-    return [path for path in root.glob(pattern) if path.is_dir()]
-
-
-def _of_subject(
-    output_dir: Path, bids_dir: Path | None, subject: str, live: bool
-) -> Iterator[tuple[PublishedSession, dict[str, Provenance]]]:
-    status = SubjectStatus.load(output_dir, subject)
-    labels = {*status.sessions, *(path.name[4:] for path in _folders(output_dir / f"sub-{subject}", "ses-*"))}
-    for visit in _folders(bids_dir / f"sub-{subject}", "ses-*") if bids_dir else ():
-        if any(visit.glob("anat/*_FLAIR.nii*")) or any(visit.glob("dwi/*_dwi.nii*")):
-            labels.add(visit.name[4:])
+def of_subject(status: SubjectStatus, wanted: Wanted, live: bool = False) -> Iterator[PublishedSession]:
+    name = f"sub-{status.subject}"
+    labels = {*status.sessions, *_folders(status.output_dir / name, "ses-")}
+    if wanted.bids_dir:
+        visits = {
+            label: wanted.bids_dir / name / f"ses-{label}"
+            for label in _folders(wanted.bids_dir / name, "ses-")
+        }
+        patterns = ("anat/*_FLAIR.nii*", "dwi/*_dwi.nii*")
+        labels |= {label for label, visit in visits.items() if any(any(visit.glob(one)) for one in patterns)}
+    at_rest = all(
+        entry.state in (DONE, FAILED) for entry in (*status.sessions.values(), *status.across.values())
+    )
     for label in sorted(labels or {""}):
-        folder = SessionFolder(output_dir, subject, label or None)
-        parts = folder.parts()
-        entry = status.sessions.get(label)
-        state, reason = _state(folder, parts, entry, bids_dir, live)
-        lean = {n: replace(part.provenance, nodes={}, inputs={}, inventory={}) for n, part in parts.items()}
-        yield PublishedSession(folder, state, reason, bool(entry and entry.state in (QUEUED, RUNNING))), lean
+        folder, entry = (
+            SessionFolder(status.output_dir, status.subject, label or None),
+            status.sessions.get(label),
+        )
+        if wanted.bids_dir and is_removed(folder, wanted.bids_dir):
+            yield PublishedSession(
+                folder, REMOVED, "Its scans have left the dataset, so its results are not used."
+            )
+        elif entry and (entry.state in (QUEUED, RUNNING) or (entry.state == FAILED and not entry.failed)):
+            yield unfinished(folder, entry, live)
+        else:
+            session = _judged(folder, entry, wanted)
+            if session.state == DONE and entry and at_rest and (reason := why_report_is_stale(folder)):
+                session = replace(session, state=STALE, reason=f"{reason} {RUN_AGAIN}")
+            yield session
 
 
-def _state(
-    folder: SessionFolder,
-    parts: dict[str, Part],
-    status: SessionStatus | None,
-    bids_dir: Path | None,
-    live: bool,
-) -> tuple[str, str]:
-    if status and status.state == RUNNING:
-        return (RUNNING, "") if live else (FAILED, f"Its run was stopped or killed. {_RUN_AGAIN}")
-    if status and status.state == QUEUED:
-        return (QUEUED, "") if live else (MISSING, f"Its last run has not come to it. {_RUN_AGAIN}")
-    if status and status.state != DONE:
-        return status.state, status.reason
+def is_removed(folder: SessionFolder, bids_dir: Path) -> bool:
+    """Whether this visit has no scan left, while its subject is still in the dataset."""
+    subject = bids_dir / f"sub-{folder.subject}"
+    if not folder.session or not subject.is_dir() or not any(subject.glob("**/*.nii*")):
+        return False
+    return not any(subject.glob(f"ses-{folder.session}/*/*.nii*"))
+
+
+def unfinished(folder: SessionFolder, entry: SessionStatus, live: bool) -> PublishedSession:
+    if entry.state == FAILED or live:
+        return PublishedSession(folder, entry.state, entry.reason, entry.state != FAILED)
+    if entry.state == RUNNING:
+        return PublishedSession(folder, FAILED, f"Its run was stopped or killed. {RUN_AGAIN}", True)
+    return PublishedSession(folder, MISSING, f"Its last run has not come to it. {RUN_AGAIN}", True)
+
+
+def _judged(folder: SessionFolder, entry: SessionStatus | None, wanted: Wanted) -> PublishedSession:
+    parts, failed = list(folder.parts().values()), entry.failed if entry else {}
     if not folder.markers_file().is_file():
-        return MISSING, "It has no markers table. Run the participant level on it."
-    for name, part in parts.items():
-        if not part.finished:
-            return FAILED, f"Its run was stopped or killed. {_RUN_AGAIN}"
-        if absent := [file for file in part.files if not folder.file(file).is_file()]:
-            return STALE, f"{folder.file(absent[0]).name}, of its {name} results, is gone. {_RUN_AGAIN}"
-        for source, stamp in _sources(part.provenance, folder, bids_dir).items():
-            # A link to nothing is a scan that DataLad has dropped, and can fetch again.
-            if not os.path.lexists(source) or (source.is_file() and has_changed(source, stamp)):
-                return STALE, f"{source.name} has changed or gone since it was processed. {_RUN_AGAIN}"
-    if bids_dir and (change := unseen_change(bids_dir, folder, [part.provenance for part in parts.values()])):
-        return STALE, f"{change} {_RUN_AGAIN}"
-    return DONE, ""
+        return PublishedSession(folder, MISSING, "It has no markers table. Run the participant level on it.")
+    if not all(part.finished for part in parts):
+        return PublishedSession(folder, FAILED, f"Its run was stopped or killed. {RUN_AGAIN}")
+    tables = why_tables_are_stale(folder, parts, failed)
+    if False in tables:
+        return PublishedSession(folder, STALE, f"{tables[False]} {RUN_AGAIN}")
+    stale = _stale_results(folder, [part for part in parts if part.provenance.key not in failed], wanted)
+    if True in tables:
+        stale |= {result_key(name, True): tables[True] for name, one in PIPELINES.items() if one.harmonizable}
+    unusable = with_dependents(failed | {key: f"{reason} {RUN_AGAIN}" for key, reason in stale.items()})
+    results = frozenset(part.provenance.key for part in parts).difference(unusable)
+    if not unusable:
+        return PublishedSession(folder, DONE, usable=True, results=results)
+    usable = not parts or any(name in results for name, one in PIPELINES.items() if not one.implied)
+    state, reason = FAILED if failed else STALE, next(iter(unusable.values()))
+    return PublishedSession(
+        folder, state, reason, False, usable, results if usable else frozenset(), unusable
+    )
 
 
-def _sources(made: Provenance, folder: SessionFolder, bids_dir: Path | None) -> dict[Path, dict[str, Any]]:
-    """A part's inputs with their stamps, but for those whose whole folder is archived or not mounted."""
-    sources = {Path(path): stamp for path, stamp in made.derived_inputs.items() if Path(path).parent.is_dir()}
-    if bids_dir and (bids_dir / f"sub-{folder.subject}").is_dir():
-        sources |= {bids_dir / path: stamp for path, stamp in made.inputs.items()}
-    return sources
+def _stale_results(folder: SessionFolder, parts: Collection[Part], wanted: Wanted) -> dict[str, str]:
+    reasons = {part.provenance.key: reason for part in parts if (reason := why_stale(folder, part, wanted))}
+    return reasons | why_scans_are_waiting(folder, parts, wanted)
+
+
+def _folders(root: Path, prefix: str) -> set[str]:
+    """Their labels."""
+    return {path.name.removeprefix(prefix) for path in root.glob(f"{prefix}*") if path.is_dir()}
+
+
+def _unlisted(bids_dir: Path, absent: set[str], others_remain: bool) -> set[str]:
+    """Of the subjects without a folder, those who have left the study. The others' scans are archived."""
+    from smallvessel.interfaces.io.participants import read_participants
+
+    with suppress(InputError):  # the group level refuses such a table
+        people = read_participants(bids_dir)
+        people.match((subject, None) for subject in absent)
+        # A spreadsheet may have dropped leading zeros, which is no withdrawal of consent.
+        listed = set(people.subjects)
+        if listed or others_remain:
+            return {subject for subject in absent if not {subject, subject.lstrip("0")} & listed}
+    return set()

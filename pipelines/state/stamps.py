@@ -9,6 +9,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from smallvessel.interfaces.io.stamps import file_stamp
+
 
 def digest(value: Any) -> str:
     """Of nested settings and plain values. A file counts by its content, wherever it lies."""
@@ -32,35 +34,6 @@ def _comparable(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else repr(value)
 
 
-def file_stamp(path: Path) -> dict[str, Any]:
-    status = path.stat()
-    return {"size": status.st_size, "mtime": status.st_mtime_ns, "sha256": _sha256(path, *quick_stamp(path))}
-
-
-def input_stamp(path: Path) -> dict[str, Any]:
-    """With the time of the last change, which shows a replacement that kept the size and the date."""
-    return {"ctime": path.stat().st_ctime_ns, **file_stamp(path)}
-
-
-def quick_stamp(path: Path) -> tuple[int, int, int]:
-    """Changes whenever the file is written, without reading it."""
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def has_changed(path: Path, stamp: dict[str, Any]) -> bool:
-    """Whether a file's content is no longer that of its stamp. A copy with a new date is unchanged."""
-    size, mtime, ctime = quick_stamp(path)
-    touched = (mtime, ctime) != (stamp["mtime"], stamp.get("ctime", ctime))
-    return size != stamp["size"] or (touched and file_stamp(path)["sha256"] != stamp["sha256"])
-
-
-@cache
-def _sha256(path: Path, *_quick_stamp: int) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 @cache
 def code_stamp() -> str:
     """Changes with any installed file that could change a result, and is equal for two installations."""
@@ -70,6 +43,6 @@ def code_stamp() -> str:
         for path in sorted(root.rglob("*.*")):
             if path.suffix in (".py", ".json", ".toml", ".tsv"):
                 stamp.update(path.read_bytes())
-            elif path.suffix in (".gz", ".npz"):  # too large to read at every start
+            elif path.suffix in (".gz", ".npz", ".onnx"):  # too large to read at every start
                 stamp.update(str(path.stat().st_size).encode())
     return stamp.hexdigest()

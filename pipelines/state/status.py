@@ -1,13 +1,14 @@
 """Each subject's last run, as logs/sub-X.json tells it."""
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.publishing.records import DONE as DONE
 from smallvessel.interfaces.publishing.records import FORMAT_VERSION, DamagedRecordError, read_versioned
 
-QUEUED, RUNNING, DONE, FAILED = "queued", "running", "done", "failed"
+QUEUED, RUNNING, FAILED = "queued", "running", "failed"
 NO_SESSION = ""
 
 
@@ -16,6 +17,8 @@ class SessionStatus:
     state: str
     reason: str = ""
     request: str = ""  # a quick digest of input dates, settings and code, of the last run that finished
+    failed: dict[str, str] = field(default_factory=dict)  # why, by result key, where other results stand
+    derivatives: list[str] | None = None  # the user's files in use; the first release kept no list
 
 
 @dataclass
@@ -23,6 +26,7 @@ class SubjectStatus:
     output_dir: Path
     subject: str
     sessions: dict[str, SessionStatus] = field(default_factory=dict)  # by label, or NO_SESSION
+    across: dict[str, SessionStatus] = field(default_factory=dict)  # by pipeline that runs on the subject
 
     @property
     def path(self) -> Path:
@@ -34,10 +38,14 @@ class SubjectStatus:
         status = cls(output_dir, subject)
         if status.path.exists():
             with suppress(DamagedRecordError, KeyError, TypeError, AttributeError):
-                entries = read_versioned(status.path)["sessions"].items()
-                status.sessions = {label: SessionStatus(**entry) for label, entry in entries}
+                content = read_versioned(status.path)
+                status.sessions, status.across = (
+                    {name: SessionStatus(**entry) for name, entry in entries.items()}
+                    for entries in (content["sessions"], content.get("across", {}))
+                )
         return status
 
     def save(self) -> None:
-        sessions = {label: asdict(entry) for label, entry in self.sessions.items()}
-        write_json(self.path, {"format_version": FORMAT_VERSION, "sessions": sessions})
+        write_json(
+            self.path, {"format_version": FORMAT_VERSION, "sessions": self.sessions, "across": self.across}
+        )

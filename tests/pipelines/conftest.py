@@ -1,3 +1,4 @@
+import gc
 import json
 import multiprocessing
 import os
@@ -81,6 +82,7 @@ class Study:
         streams = self.control / f"command-{len(self.commands)}"
 
         def child():
+            gc.disable()  # a collection would copy every page of the tests' process
             os.setsid()
             signal.signal(signal.SIGINT, signal.default_int_handler)
             with open(f"{streams}.out", "w") as sys.stdout, open(f"{streams}.err", "w") as sys.stderr:
@@ -120,11 +122,11 @@ class Study:
 
         return {found.folder.name: found.state for found in list_sessions(self.out, self.bids)}
 
-    def status(self):
+    def status(self, before=None):
         """The state and reason that the status tool prints, by subject or level."""
         from smallvessel.pipelines.tools_cli import main
 
-        command = self.fork(main, ["status", self.out]).wait()
+        command = self.fork(main, ["status", self.out], before).wait()
         assert command.code == 0, command.err
         rows = [line.split("\t") for line in command.out.splitlines()[1:]]
         return {row[1] if row[0] == "participant" else row[0]: (row[3], row[4]) for row in rows}
@@ -147,11 +149,17 @@ def toy(tmp_path, monkeypatch):
         "toy_app",
         "smallvessel.pipelines.participant.batch",
         "smallvessel.pipelines.participant.level",
+        "smallvessel.workflows.branches",
+        "smallvessel.reports.anatomy",
+        "smallvessel.reports.wmh",
+        "smallvessel.reports.diffusion",
+        "smallvessel.pipelines.group.level",
         "rich.progress",
     ):
         import_module(name)
     import_module("smallvessel.pipelines.engine.execution")._load_numba()
     import_module("smallvessel.pipelines.state.stamps").code_stamp()
+    import_module("smallvessel.interfaces.io.entities").short_names()
     study = Study(tmp_path / AWKWARD)
     monkeypatch.setenv("TOY_FOLDER", str(study.control))
     yield study
@@ -162,12 +170,17 @@ def toy(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def slurm_variables(require_tool):
-    """Of a real one-node cluster with two cores, whose arrays hold two tasks at most."""
+def local_cluster(require_tool):
     script = runpy.run_path(str(ROOT / "scripts" / "local_slurm.py"))
     for name in script["PROGRAMS"]:
         require_tool(script["find_program"](name) or name)
-    with script["local_cluster"](cores=2, max_array_size=2) as variables:
+    return script["local_cluster"]
+
+
+@pytest.fixture(scope="session")
+def slurm_variables(local_cluster):
+    """Of a real one-node cluster with two cores, whose arrays hold two tasks at most."""
+    with local_cluster(cores=2, max_array_size=2, nodes=1) as variables:
         yield variables
 
 

@@ -173,3 +173,20 @@ def test_limits_are_the_least_of_the_cgroups_and_the_allocation(tmp_path, monkey
     assert (available_cores(*where), available_memory_gb(*where)) == (3, 1)
     os.environ.update(SLURM_CPUS_PER_TASK="2", SLURM_MEM_PER_CPU="256")
     assert (available_cores(*where), available_memory_gb(*where)) == (2, 0.5)
+
+
+@pytest.mark.parametrize("name, given", [("flair.nii.gz", "flair.nii.gz"), ("series/IM0001", "series")])
+def test_a_scan_or_a_dicom_folder_is_sent_to_the_tool_for_plain_files(tmp_path, capsys, name, given):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_bytes(bytes(128) + b"DICM")
+    assert main([tmp_path / given, tmp_path / "out", "participant"]) in (16, 66)
+    assert "smallvessel-tools wmh" in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "text", ["a = " + "[" * 3000 + "]" * 3000, "a." * 3000 + "a = 1", "a=" + "{a=" * 3000]
+)
+def test_a_config_nested_beyond_reason_is_refused(tmp_path, capsys, text):
+    (tmp_path / "deep.toml").write_text(text)
+    assert main([tmp_path, tmp_path / "out", "participant", "--config-file", tmp_path / "deep.toml"]) == 64
+    assert "nested" in capsys.readouterr().err

@@ -27,7 +27,9 @@ def edit(path, change):
 
 
 def analyse(root, *formulas, **choices):
-    run = SimpleNamespace(bids_dir=root / "bids", output_dir=root / "out", subjects=(), sessions=())
+    run = SimpleNamespace(
+        bids_dir=root / "bids", output_dir=root / "out", subjects=(), sessions=(), derivatives=()
+    )
     cohort = gather_cohort(run, read_participants(run.bids_dir), CohortChoices(**choices))
     listed = Results(root)
     CohortTable().analyse(cohort, listed)

@@ -18,6 +18,7 @@ from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
 from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
 from smallvessel.interfaces.io.rish_model import SiteModel, file_label, read_model
+from smallvessel.interfaces.io.stamps import file_stamp
 from smallvessel.interfaces.io.tables import read_table
 from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder
@@ -27,8 +28,8 @@ from smallvessel.pipelines.dataset.inventory import take_inventory
 from smallvessel.pipelines.dataset.sessions import build_session
 from smallvessel.pipelines.harmonize import scans as harmonize_scans
 from smallvessel.pipelines.harmonize.sites import assign_sites
-from smallvessel.pipelines.options.run import settings_from
-from smallvessel.pipelines.state.stamps import digest, file_stamp
+from smallvessel.pipelines.options.participant import request_from
+from smallvessel.pipelines.state.stamps import digest
 
 pytestmark = pytest.mark.xdist_group("harmonize")
 
@@ -111,10 +112,9 @@ def edit(path, old, new):
 def assign(root, *options):
     arguments = [root / "bids", root / "out", "participant", "--harmonization", root / "out/harmonization"]
     args = parse_arguments([*map(str, arguments), "--dwi-resolution", "4", *options])
-    run = settings_from(args)
-    return assign_sites(
-        run, args, [build_session(files, None, run, ["diffusion"]) for files in find_images(run)]
-    )
+    request = request_from(args)
+    sessions = [build_session(files, None, request.run, ["diffusion"]) for files in find_images(request.run)]
+    return assign_sites(request, sessions)
 
 
 def scan_files(root, subject):

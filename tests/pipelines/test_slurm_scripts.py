@@ -132,3 +132,34 @@ def test_a_failing_squeue_is_not_taken_for_the_end_of_a_job(tmp_path, stand_in, 
     assert jobs.outcome("5") is None
     stand_in("squeue", "5|TIMEOUT|TimeLimit|/work")
     assert "of step track, ran out of time" in jobs.outcome("5")
+
+
+@pytest.mark.parametrize(
+    "options, variable, minutes",
+    [
+        (["--slurm-args=-p short"], None, 15),
+        (["--slurm-partition", "main", "--slurm-args=--qos=x --partition=short"], None, 15),
+        ([], "short", 15),
+        (["--slurm-partition", "main"], "short", 5),
+    ],
+)
+def test_the_time_limit_is_that_of_the_partition_that_sbatch_takes(
+    toy, capsys, stand_in, monkeypatch, options, variable, minutes
+):
+    toy.subjects(1)
+    stand_in("sinfo", "main* 5:00\nshort 15:00")
+    monkeypatch.setenv("SBATCH_PARTITION", variable or "")
+    assert f"--time={minutes}\n" in dry_run(toy, capsys, *options)[0][1]
+
+
+def test_a_job_on_another_cluster_is_followed_there(toy, stand_in, tmp_path):
+    toy.subjects(1)
+    stand_in("sbatch", "4242;other")
+    options = ["--slurm", "--slurm-args=--clusters=other"]
+    assert "Submitted job 4242" in toy.run(*options).out
+    (folder,) = toy.out.glob("logs/slurm/*")
+    there = f"printf 'CLUSTER: other\\n4242_0|PENDING|Priority|/{folder.name}\\n'"
+    (tmp_path / "bin/squeue").write_text(f'#!/bin/sh\ncase "$*" in *--clusters=other*) {there};; esac')
+    (tmp_path / "bin/squeue").chmod(0o755)
+    assert toy.status()["sub-01"] == ("queued", "Job 4242_0 waits (Priority).")
+    assert "Submitted" not in toy.run(*options).out

@@ -13,11 +13,14 @@ import nibabel as nib
 from nipype import Node, Workflow
 from nipype.interfaces.base import File, TraitedSpec
 
+from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.io.images import load_volume
 from smallvessel.interfaces.publishing.findings import Findings
+from smallvessel.resources.marker_definitions import marker_definitions
 from smallvessel.workflows.common.inputs import Destination
 from smallvessel.workflows.common.publishing import fields_node, publish
+from smallvessel.workflows.registry import PIPELINES, Pipeline
 
 
 class Inputs(StepInputs):
@@ -86,6 +89,59 @@ def wmh_wf(session, output_dir, settings, **_):
     return workflow
 
 
+class Compare(Toy):
+    def markers(self):
+        first, last = (float(Path(path).read_text()) for path in (self.inputs.earlier, self.inputs.scan))
+        return {"growth": (last - first) / (self.inputs.settings or 1)}
+
+
+def extra_wf(context):
+    """A pipeline that the product lacks: it doubles what the anatomy found."""
+    workflow, inputs = Workflow("extra"), fields_node("inputnode", "flair")
+    node = Node(Extra(), "double")
+    workflow.connect(inputs, "flair", node, "earlier")
+    destination = Destination.of(context.output_dir, context.session, [context.session.flair])
+    products = {"anat/desc-extra_toy.txt": (node, "table", {})}
+    publish(workflow, destination, "extra", products, [node], pipeline="extra")
+    return workflow
+
+
+def check_extra(session):
+    if (Path(os.environ["TOY_FOLDER"]) / f"{session.name}.refuse").exists():
+        raise InputError("its extra scan is bad", "Mend it", session.flair.path)
+
+
+class Extra(Toy):
+    def markers(self):
+        return {"psmd": 2 * float(Path(self.inputs.earlier).read_text())}
+
+
+def growth_wf(context):
+    """One that runs on a subject: the last visit's volume less the first's, a year."""
+    first, *_, last = context.visits
+    files = [visit.folder.find("anat/desc-wmh_toy.txt") for visit in (first, last)]
+    years = None if first.years is None else last.years - first.years
+    workflow = Workflow("steps")
+    node = Node(Compare(earlier=files[0], scan=files[1], settings=years), "compare")
+    destination = Destination(context.output_dir, context.subject, None, "", ())
+    publish(workflow, destination, "growth", {"growth.txt": (node, "table", {})}, [node], pipeline="growth")
+    return workflow
+
+
+def add_pipelines():
+    """Each takes one row. A real marker stands in for one that its own TOML would define."""
+    PIPELINES["extra"] = Pipeline(
+        "extra",
+        ("extra",),
+        "toy_app:extra_wf",
+        needs=("flair",),
+        requires=("anatomy",),
+        check="toy_app:check_extra",
+    )
+    PIPELINES["growth"] = Pipeline("growth", ("growth",), "toy_app:growth_wf", "subject", requires=("wmh",))
+    marker_definitions()["psmd"]["pipeline"] = "extra"
+
+
 def wmh_fields():
     from smallvessel.workflows.wmh import INPUTS
 
@@ -95,9 +151,12 @@ def wmh_fields():
 def main(argv):
     """It changes the modules for good, so call it in a process of its own."""
     from smallvessel.pipelines import cli
-    from smallvessel.workflows import session
+    from smallvessel.workflows import branches
 
-    session.init_anatomy_wf, session.wmh.init_wmh_wf = anatomy_wf, wmh_wf
+    branches.init_anatomy_wf, branches.init_wmh_wf = anatomy_wf, wmh_wf
+    for name in [name for name, pipeline in PIPELINES.items() if pipeline.runs_on == "subject"]:
+        if not PIPELINES[name].workflow.startswith("toy_app"):
+            del PIPELINES[name]  # it would look for the real steps' files
     return cli.main(argv)
 
 

@@ -1,9 +1,11 @@
 """What a session's graph is built from, and where its results go."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+from smallvessel.interfaces.io.entities import entities_of
 
 # The entities of a source that its derivatives keep, in BIDS order.
 CARRIED_ENTITIES = ("acq", "ce", "rec", "dir", "run")
@@ -31,7 +33,7 @@ class Scan:
     @property
     def entities(self) -> dict[str, str]:
         """The key-value pairs of the file's name, such as {"sub": "01", "run": "2"}."""
-        return dict(word.split("-", 1) for word in self.path.name.split("_") if "-" in word)
+        return entities_of(self.path.name)
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,9 @@ class Session:
     @property
     def name(self) -> str:
         return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+
+    def has_any(self, kinds: Iterable[str]) -> bool:
+        return any(getattr(self, kind) for kind in kinds)
 
     @property
     def t1w_is_borrowed(self) -> bool:

@@ -5,11 +5,14 @@ from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
+from smallvessel.interfaces.base import Step
 from smallvessel.interfaces.io.files import plain
 from smallvessel.interfaces.publishing.publish import Publish
 from smallvessel.interfaces.publishing.records import Provenance, SessionFolder
 from smallvessel.workflows.common.inputs import Destination
+from smallvessel.workflows.registry import PIPELINES
 
+SUMMARY = "summary"
 Product = tuple[Node, str, Mapping[str, Any]]  # node, its output, and the sidecar's own keys
 
 
@@ -33,8 +36,8 @@ def publish(
 
     A product's key is its name after the source's entities, such as "anat/desc-brain_mask.nii.gz". An output
     that stays undefined is left out. Every sidecar gains `Sources`, and `parameters` (a settings dataclass).
-    `part` is one lower-case word, unique in the session but for `harmonized`; `pipeline` is the one of
-    --pipelines that it belongs to.
+    `part` is one lower-case word, unique in the session but for `harmonized`; `pipeline` is the one in
+    the table that it belongs to.
     """
     common = {"Sources": list(destination.sources), "Parameters": plain(parameters or {})}
     sidecars = [
@@ -42,8 +45,9 @@ def publish(
         for name, (_, _, sidecar) in products.items()
     ]
     part += "_harmonized" * harmonized
+    across_visits = PIPELINES[pipeline].runs_on == "subject"
     interface = Publish(
-        folder=SessionFolder(destination.output_dir, destination.subject, destination.session),
+        folder=SessionFolder(destination.output_dir, destination.subject, destination.session, across_visits),
         part=part,
         provenance=Provenance(pipeline, harmonized),
         sidecars=sidecars,
@@ -55,3 +59,19 @@ def publish(
     for number, source in enumerate(findings):
         workflow.connect(source, "findings", node, f"findings_{number}")
     return node
+
+
+def publishers(workflow: Workflow) -> dict[str, Node]:
+    """The publish nodes, by their dotted name within the workflow."""
+    nodes = {name: workflow.get_node(name) for name in workflow.list_node_names()}
+    return {name: node for name, node in nodes.items() if isinstance(node.interface, Publish)}
+
+
+def end_with(workflow: Workflow, step: type[Step], **inputs: Any) -> Workflow:
+    """Add the node `summary`, which waits until every branch has published."""
+    ends = [name.split(".", 1) for name in publishers(workflow)]
+    summary = Node(step(part_count=len(ends), **inputs), SUMMARY, overwrite=True, mem_gb=0.8)
+    workflow.add_nodes([summary])
+    for number, (branch, node) in enumerate(ends):
+        workflow.connect(workflow.get_node(branch), f"{node}.record", summary, f"record_{number}")
+    return workflow

@@ -31,9 +31,11 @@ def test_a_part_has_its_sidecar_lookup_table_and_record(folder):
     assert image == folder.output_dir / "sub-01/ses-a/anat/sub-01_ses-a_run-2_dseg.nii.gz"
     assert json.loads(folder.find("anat/dseg.json").read_text()) == {"Units": "labels"}
     assert folder.find("anat/dseg.tsv").read_text() == "index\tname\n1\tWM\n"
-    assert len(part.files) == 3 and part.findings.markers == {"wmh_count": 3} and folder.is_intact(part)
+    assert (
+        len(part.files) == 3 and part.findings.markers == {"wmh_count": 3} and not folder.altered_files(part)
+    )
     image.write_text("cut")
-    assert not folder.is_intact(part)
+    assert folder.altered_files(part)
 
 
 def test_publishing_again_takes_away_the_earlier_files_and_markers_but_not_the_users(folder, tmp_path):
