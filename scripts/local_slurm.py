@@ -1,4 +1,4 @@
-"""A real one-node SLURM cluster on the loopback interface, for tests and benchmarks.
+"""A real SLURM cluster on the loopback interface, for tests and benchmarks.
 
     python scripts/local_slurm.py COMMAND...
 
@@ -27,13 +27,16 @@ def find_program(name: str) -> str | None:
 
 
 @contextmanager
-def local_cluster(cores: int = 2, max_array_size: int = 1001) -> Iterator[dict[str, str]]:
-    """Gives the variables that lead SLURM's commands to it. The partition `short` allows 15 minutes."""
+def local_cluster(cores: int = 2, max_array_size: int = 1001, nodes: int = 2) -> Iterator[dict[str, str]]:
+    """Gives the variables that lead SLURM's commands to it. The partition `short` allows 15 minutes.
+
+    The nodes are n1, n2, ..., each with its own slurmd, whose process id is beside slurm.conf in n1.pid.
+    """
     with ExitStack() as stack:
         # Not in a test's own folder: the path of a socket must be short.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
         folder.chmod(0o755)
-        (folder / "slurm.conf").write_text(_configuration(folder, cores, max_array_size))
+        (folder / "slurm.conf").write_text(_configuration(folder, cores, max_array_size, nodes))
         variables = {"SLURM_CONF": str(folder / "slurm.conf")}
         environment = os.environ | variables | {"PATH": _SEARCH}
 
@@ -41,7 +44,7 @@ def local_cluster(cores: int = 2, max_array_size: int = 1001) -> Iterator[dict[s
             return subprocess.run(command, env=environment, capture_output=True, text=True).stdout.strip()
 
         def start(*command: str) -> None:
-            log = stack.enter_context((folder / f"{command[0]}.log").open("w"))
+            log = stack.enter_context((folder / f"{command[0]}.log").open("a"))
             daemon = subprocess.Popen(
                 command, env=environment, stdout=log, stderr=log, start_new_session=True
             )
@@ -61,7 +64,8 @@ def local_cluster(cores: int = 2, max_array_size: int = 1001) -> Iterator[dict[s
         start("munged", "--foreground", "--force", f"--socket={folder}/munge", *files)
         wait_for((folder / "munge").exists, "start munged")
         start("slurmctld", "-D")
-        start("slurmd", "-D", "-N", "localhost")
+        for number in range(1, nodes + 1):
+            start("slurmd", "-D", "-N", f"n{number}")
         wait_for(lambda: ask("sinfo", "--noheader", "--partition=main", "--format=%t") == "idle", "come up")
         try:
             yield variables
@@ -70,12 +74,14 @@ def local_cluster(cores: int = 2, max_array_size: int = 1001) -> Iterator[dict[s
             wait_for(lambda: not ask("squeue", "--noheader"), "end its jobs")
 
 
-def _configuration(folder: Path, cores: int, max_array_size: int) -> str:
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        ports = {"SlurmctldPort": first.getsockname()[1], "SlurmdPort": second.getsockname()[1]}
-    for name in ("state", "spool"):
+def _configuration(folder: Path, cores: int, max_array_size: int, nodes: int) -> str:
+    with ExitStack() as stack:
+        servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(nodes + 1)]
+        ports = [server.getsockname()[1] for server in servers]
+    for name in ("state", *(f"spool-n{number}" for number in range(1, nodes + 1))):
         (folder / name).mkdir()
-    settings = ports | {
+    settings = {
+        "SlurmctldPort": ports[0],
         "ClusterName": "smallvessel",
         "SlurmctldHost": "localhost(127.0.0.1)",
         "CommunicationParameters": "NoInAddrAny,NoCtldInAddrAny",
@@ -83,9 +89,9 @@ def _configuration(folder: Path, cores: int, max_array_size: int) -> str:
         "SlurmUser": getpass.getuser(),
         "SlurmdUser": getpass.getuser(),
         "StateSaveLocation": folder / "state",
-        "SlurmdSpoolDir": folder / "spool",
+        "SlurmdSpoolDir": folder / "spool-%n",
         "SlurmctldPidFile": folder / "slurmctld.pid",
-        "SlurmdPidFile": folder / "slurmd.pid",
+        "SlurmdPidFile": folder / "%n.pid",
         "MailProg": "/bin/true",
         "MaxArraySize": max_array_size,
         # A container may manage no cgroups, and the node may claim more than the machine has.
@@ -96,9 +102,10 @@ def _configuration(folder: Path, cores: int, max_array_size: int) -> str:
         "SelectTypeParameters": "CR_CPU_Memory",
         "DefMemPerCPU": 1000,
         "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
-        "NodeName": f"localhost NodeAddr=127.0.0.1 CPUs={cores} RealMemory={8000 * cores}",
     }
     lines = [f"{name}={value}" for name, value in settings.items()]
+    machine = f"NodeHostname=localhost NodeAddr=127.0.0.1 CPUs={cores} RealMemory={8000 * cores}"
+    lines += [f"NodeName=n{number} Port={ports[number]} {machine}" for number in range(1, nodes + 1)]
     lines += ["PartitionName=main Nodes=ALL Default=YES", "PartitionName=short Nodes=ALL MaxTime=15"]
     return "\n".join(lines) + "\n"
 

@@ -1,10 +1,12 @@
-"""Against a real one-node cluster."""
+"""Against real clusters."""
 
 import shlex
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
+import psutil
 import pytest
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("slurm"), pytest.mark.usefixtures("cluster")]
@@ -112,3 +114,35 @@ def test_cancelled_jobs_fail_their_subject_and_ctrl_c_cancels_the_rest(toy, plug
     command.signal(signal.SIGINT)
     assert command.wait(60).code == 130
     assert {state for (state,) in jobs(toy, "%T")} == {"CANCELLED"}
+
+
+def test_a_node_dies_in_the_middle_of_a_study_and_the_rerun_gives_the_same_files(
+    toy, local_cluster, monkeypatch
+):
+    def results():
+        paths = (path for path in toy.out.glob("sub-*/**/*.*") if path.parent.name != "log")
+        return {path.relative_to(toy.out): path.read_bytes() for path in (*paths, *toy.out.glob("*.html"))}
+
+    toy.subjects(2)
+    toy.run()
+    unbroken = results()
+    toy.out = toy.root / "second"
+    toy.order("sub-02.segment", "hang")
+    with local_cluster(cores=1, nodes=2) as variables:
+        monkeypatch.setenv("SLURM_CONF", variables["SLURM_CONF"])
+        submit(toy, "--slurm-args=--no-requeue")
+        worker = psutil.Process(toy.hanging("sub-02.segment"))
+        node = worker.environ()["SLURMD_NODENAME"]
+        step = next(parent for parent in worker.parents() if parent.name() == "slurmstepd")
+        daemon = psutil.Process(int(Path(variables["SLURM_CONF"]).with_name(f"{node}.pid").read_text()))
+        for process in (daemon, step, *step.children(recursive=True)):
+            process.kill()
+        slurm("scontrol", "update", f"nodename={node}", "state=down", "reason=killed")
+        drained(toy)
+        assert "lost with its node" in toy.status()["sub-02"][1] and toy.states()["sub-01"] == "done"
+        toy.order("sub-02.segment", None)
+        toy.ran()
+        submit(toy, "--slurm-args=--no-requeue")
+        drained(toy)
+        assert {name for (name,) in jobs(toy, "%N")} >= {"n1", "n2"} - {node}
+    assert toy.ran() == ["sub-02.segment"] and results() == unbroken
