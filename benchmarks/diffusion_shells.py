@@ -3,9 +3,10 @@
 SMALLVESSEL_DATA=... OMP_NUM_THREADS=1 python benchmarks/diffusion_shells.py free-water
 """
 
+import itertools
 import sys
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from diffusion_data import real_series, run_chosen, timed
@@ -60,21 +61,24 @@ def real_head() -> Head:
 
 
 def free_water() -> None:
-    head, some = real_head(), np.s_[::100]
-    for shells in ({500: 32, 1500: 32}, {1000: 32, 2000: 32}):
-        gradients = protocol(shells)
+    """Once with the head's own tissue MD, and once with one that tells a voxel nothing of its neighbours."""
+    own, some = real_head(), np.s_[::100]
+    scattered = replace(own, tissue_md=np.random.default_rng(1).uniform(0.6e-3, 0.9e-3, len(own.fraction)))
+    heads = {"the head's MD": own, "random MD": scattered}
+    for (name, head), b_values in itertools.product(heads.items(), ((500, 1500), (1000, 2000))):
+        gradients = protocol(dict.fromkeys(b_values, 32))
         dwi = head.scan(gradients)
         fit_free_water(dwi.with_data(dwi.data[::8]), gradients, head.mask[::8])
-        ours, seconds = timed(lambda: fit_free_water(dwi, gradients, head.mask))  # noqa: B023
+        ours, seconds = timed(partial(fit_free_water, dwi, gradients, head.mask))
         model = FreeWaterTensorModel(gradient_table(gradients.bvals, bvecs=gradients.directions))
-        theirs, their_seconds = timed(lambda: model.fit(dwi.data[head.mask][some]).f)  # noqa: B023
+        theirs, their_seconds = timed(partial(model.fit, dwi.data[head.mask][some]))
         errors = ours.fraction.data[head.mask] - head.fraction
         print(
-            f"b = {list(shells)}: mean error {np.abs(errors).mean():.4f}, bias {errors.mean():+.4f}; "
+            f"{name}, b = {b_values}: mean error {np.abs(errors).mean():.4f}, bias {errors.mean():+.4f}; "
             f"on every 100th voxel {np.abs(errors[some]).mean():.4f}, "
-            f"DIPY {np.abs(theirs - head.fraction[some]).mean():.4f}; "
+            f"DIPY {np.abs(theirs.f - head.fraction[some]).mean():.4f}; "
             f"{1e6 * seconds / len(errors):.0f} µs a voxel, "
-            f"{their_seconds / len(theirs) / (seconds / len(errors)):.0f} times DIPY's speed"
+            f"{their_seconds / len(theirs.f) / (seconds / len(errors)):.0f} times DIPY's speed"
         )
 
 

@@ -15,7 +15,8 @@ from smallvessel.reports.slices import CYAN, RED, mosaic, overview_cuts
 from smallvessel.resources.template import SPACE
 
 _REGIONS = {"wm": "White matter", "wmh": "WMH", "nawm": "Normal-appearing white matter"}
-_SCALARS = ("fa", "md", "ad", "rd")
+_SCALARS = {"fa": "FA", "md": "MD (mm²/s)", "ad": "AD (mm²/s)", "rd": "RD (mm²/s)"}
+_WATER = {"free_water": "Free water", "tissue_fa": "Tissue FA", "tissue_md": "Tissue MD (mm²/s)"}
 _ITK_SIGNS = np.array([-1, -1, 1], np.float32)
 
 
@@ -87,16 +88,23 @@ def _tensor(published: Published, brain: Volume) -> Section | None:
             photo=True,
         ),
     ]
+    if water := published.volume("dwi/model-fwdti_param-fw_dwimap.nii.gz"):
+        drawing = mosaic(water, overview_cuts(brain.data), focus=brain.data, window=(0, 1))
+        caption = "Free water, from 0 (black) to 1 (white). The ventricles should be white."
+        figures.append(Figure.of(drawing, caption, photo=True))
+    columns = {name: text for name, text in (_SCALARS | _WATER).items() if f"wm_{name}" in published.markers}
     rows = [
-        [label, *(published.markers[f"{region}_{name}"] for name in _SCALARS)]
+        [label, *(published.markers[f"{region}_{name}"] for name in columns)]
         for region, label in _REGIONS.items()
         if f"{region}_fa" in published.markers
     ]
-    table = Table(["Region", "FA", "MD (mm²/s)", "AD (mm²/s)", "RD (mm²/s)"], rows)
+    table = Table(["Region", *columns.values()], rows)
     labels = {
         "psmd": "PSMD (mm²/s)",
         "skeleton_fa": "Skeleton FA",
         "skeleton_md": "Skeleton MD (mm²/s)",
+        "skeleton_free_water": "Skeleton free water",
+        "free_water_method": "Free-water fit",
         "tensor_outliers_percent": "Outliers in the fit (%)",
     }
     return Section("Tensor and skeleton", figures=figures, tables=[table], tiles=_tiles(published, labels))

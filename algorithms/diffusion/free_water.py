@@ -28,7 +28,7 @@ WATER_MD = 3.0
 FIXED_TISSUE_MD = 0.6
 # Without a prior, tissue that diffuses like water would explain CSF as well as water does.
 PRIOR_MD, PRIOR_SD = 0.7, 0.25
-NARROWEST_SD = 0.05
+NARROWEST_SD = 0.035
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,9 @@ def fit_free_water(dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], t
         return _refine(parameters[part], measured[part], design, water, known[part])[:, 1]
 
     variances = np.concatenate(list(in_order(refine, parts, threads)))
-    known[:, 1:] = _local_priors(parameters[:, :3].mean(axis=1), variances, mask)
+    lower = ~table.is_b0 & (table.bvals < (b_values[0] + b_values[-1]) / 2)
+    plain_md = -1e3 * np.log(measured[:, lower].mean(axis=1)) / table.bvals[lower].mean()
+    known[:, 1:] = _local_priors(parameters[:, :3].mean(axis=1), variances, plain_md.clip(0, 4), mask)
     list(in_order(refine, parts, threads))
     fraction = parameters[:, 7] / (parameters[:, 7] + np.exp(parameters[:, 6].clip(-50, 50)))
     values = eigensystem(parameters)[0] * (fraction < MOSTLY_WATER)[:, None]
@@ -98,20 +100,24 @@ def fit_free_water(dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], t
     return FreeWater(_as_map(fraction, mask, dwi), fa, md, b_values)
 
 
-def _local_priors(md: NDArray, variances: NDArray, mask: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """The mean tissue MD around each voxel, and as much of its spread there as noise does not explain.
+def _local_priors(md: NDArray, variances: NDArray, plain_md: NDArray, mask: NDArray) -> NDArray[np.float64]:
+    """The tissue MD that each voxel's neighbours lead one to expect, and its SD without their noise.
 
-    Most of the fraction's error is a trade against MD. At a lesion's edge the spread is wide, and so the
-    pull is weak.
+    Most of the fraction's error is a trade against the tissue's MD. The plain MD is free of that trade, so a
+    local regression on it carries a lesion's edge into the prior, as in a guided filter (He et al. 2013).
     """
-    moments = np.zeros((*mask.shape, 4), np.float32)
     variances = np.where(variances > 0, variances, PRIOR_SD**2)
     # Weights that followed the precision further down would favour the voxels whose fraction came out low.
     weights = 1 / np.maximum(variances, 2 * np.median(variances) + 1e-6)
-    moments[mask] = weights[:, None] * np.column_stack([np.ones(len(md)), md, md**2, variances.clip(0, 1)])
-    sums = filter_axes(moments, [gaussian_taps(1.0)] * 3)[mask].astype(float)
-    mean, square, noise = (sums[:, 1:] / (sums[:, :1] + 1e-30)).T
-    return np.column_stack([mean, np.sqrt(np.clip(square - mean**2 - noise, NARROWEST_SD**2, PRIOR_SD**2))])
+    terms = [np.ones(len(md)), md, md**2, variances.clip(0, 1), plain_md, plain_md**2, plain_md * md]
+    moments = np.zeros((*mask.shape, len(terms)), np.float32)
+    moments[mask] = weights[:, None] * np.column_stack(terms)
+    sums = filter_axes(moments, [gaussian_taps(1.5)] * 3)[mask].astype(float)
+    mean, square, noise, plain_mean, plain_square, product = (sums[:, 1:] / (sums[:, :1] + 1e-30)).T
+    covariance = product - plain_mean * mean
+    slope = covariance / (plain_square - plain_mean**2 + 0.003)
+    unexplained = np.clip(square - mean**2 - slope * covariance - noise, NARROWEST_SD**2, PRIOR_SD**2)
+    return np.column_stack([np.clip(mean + slope * (plain_md - plain_mean), 0.1, 1.5), np.sqrt(unexplained)])
 
 
 def _as_map(values: NDArray, mask: NDArray[np.bool_], like: Volume) -> Volume:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.diffusion.normalization import tissue_share
+from smallvessel.algorithms.diffusion.tissue_means import known_mean
 from smallvessel.algorithms.image.morphology import distance_to
 from smallvessel.algorithms.image.resample import sample
 from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
@@ -26,15 +27,38 @@ class Projection:
     fa: Volume
     md: Volume
     measured_share: float
+    sources: NDArray | None = None
+    """The point of the scan that each measured voxel was read at, in the order of `md.data > 0`."""
 
-    def markers(self) -> dict[str, float | None]:
-        """PSMD, which is the 95th minus the 5th percentile of MD, and the means."""
+    def markers(self, other_maps: dict[str, Volume] | None = None) -> dict[str, float | None]:
+        """PSMD, which is the 95th minus the 5th percentile of MD, and the means.
+
+        `other_maps` lie in the scan's space, and are read where FA and MD were.
+        """
+        return _summary(self._values(other_maps))
+
+    def markers_by_side(self, other_maps: dict[str, Volume] | None = None) -> dict[str, float | None]:
+        """The same for each hemisphere. The template's midline belongs to neither."""
+        values = self._values(other_maps)
+        x = transform_points(self.md.affine, np.argwhere(self.md.data > 0))[:, 0]
+        return {
+            f"{marker}_{side}": value
+            for side, chosen in (("left", x < -0.01), ("right", x > 0.01))
+            for marker, value in _summary({name: found[chosen] for name, found in values.items()}).items()
+        }
+
+    def _values(self, other_maps: dict[str, Volume] | None) -> dict[str, NDArray]:
         measured = self.md.data > 0
-        if not measured.any():
-            return dict.fromkeys(("psmd", "skeleton_fa", "skeleton_md"))
-        fa, md = self.fa.data[measured].astype(float), self.md.data[measured].astype(float)
-        low, high = np.percentile(md, [5, 95])
-        return {"psmd": float(high - low), "skeleton_fa": float(fa.mean()), "skeleton_md": float(md.mean())}
+        values = {"fa": self.fa.data[measured], "md": self.md.data[measured]}
+        if other_maps and self.sources is not None:
+            values |= {name: sample(volume, self.sources) for name, volume in other_maps.items()}
+        return values
+
+
+def _summary(values: dict[str, NDArray]) -> dict[str, float | None]:
+    md = values["md"].astype(float)
+    psmd = float(np.ptp(np.percentile(md, [5, 95]))) if len(md) else None
+    return {"psmd": psmd} | {f"skeleton_{name}": known_mean(found) for name, found in values.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,18 +128,30 @@ def usable_tissue(md: Volume, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 
 def project(
-    fa: Volume, md: Volume, mask: NDArray[np.bool_], to_template: Warp, skeleton: Volume
+    fa: Volume,
+    md: Volume,
+    mask: NDArray[np.bool_],
+    to_template: Warp,
+    skeleton: Volume,
+    excluded: NDArray[np.bool_] | None = None,
 ) -> Projection:
     """Give each skeleton voxel the highest FA across its tract, and the MD of that same point.
 
-    The maps are read through the warp, so they are interpolated only once.
+    The maps are read through the warp, so they are interpolated only once. A voxel is not measured if it
+    lies in `excluded`, or if its search ends there.
     """
     lines = search_lines(skeleton)
     stack = fa.with_data(np.stack([np.minimum(fa.data, 1), md.data, usable_tissue(md, mask)], axis=-1))
-    found = sample(stack, to_template.map_points(lines.points))
-    best = found[lines.highest(found[..., 0])]
+    sources = to_template.map_points(lines.points)
+    found = sample(stack, sources)
+    highest = lines.highest(found[..., 0])
+    best = found[highest]
     measured = best[:, 2] > WHOLLY_USABLE
+    if excluded is not None:
+        touched = sample(fa.with_data(excluded), np.stack([sources[SEARCH_MM], sources[highest]]))
+        measured &= touched.max(axis=0) < 1 - WHOLLY_USABLE
     maps = np.zeros((2, *skeleton.shape), np.float32)
     for channel, image in enumerate(maps):
         image[tuple(lines.voxels[measured].T)] = best[measured, channel]
-    return Projection(skeleton.with_data(maps[0]), skeleton.with_data(maps[1]), float(measured.mean()))
+    fa, md = map(skeleton.with_data, maps)
+    return Projection(fa, md, float(measured.mean()), sources[highest][measured])

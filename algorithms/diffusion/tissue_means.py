@@ -31,7 +31,13 @@ def white_matter_regions(
 def region_means(maps: dict[str, Volume], regions: dict[str, NDArray[np.bool_]]) -> dict[str, float | None]:
     """`{region}_{map}` for every pair; None for an empty region."""
     return {
-        f"{region}_{name}": float(volume.data[voxels].mean(dtype=float)) if voxels.any() else None
+        f"{region}_{name}": known_mean(volume.data[voxels])
         for region, voxels in regions.items()
         for name, volume in maps.items()
     }
+
+
+def known_mean(values: NDArray) -> float | None:
+    """The mean of the values that are not NaN, if there are any."""
+    known = values[~np.isnan(values)]
+    return float(known.mean(dtype=float)) if len(known) else None

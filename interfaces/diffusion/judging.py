@@ -2,6 +2,7 @@
 
 from smallvessel.algorithms.diffusion.normalization import POOR_SIMILARITY, Normalization
 from smallvessel.algorithms.diffusion.skeleton import Projection
+from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.publishing.findings import Findings
 
 PLAUSIBLE_MD = (3e-4, 1.6e-3)
@@ -19,9 +20,10 @@ def normalization_findings(result: Normalization) -> Findings:
     return findings
 
 
-def skeleton_findings(projection: Projection) -> Findings:
-    markers = projection.markers()
+def skeleton_findings(projection: Projection, other_maps: dict[str, Volume] | None = None) -> Findings:
+    markers = projection.markers(other_maps)
     findings = Findings(markers={**markers, "skeleton_measured_share": projection.measured_share})
+    findings.markers |= projection.markers_by_side(other_maps)
     if (md := markers["skeleton_md"]) is not None and not PLAUSIBLE_MD[0] < md < PLAUSIBLE_MD[1]:
         findings.flags["implausible_md"] = (
             f"The skeleton's MD, {md:.2g} mm²/s, is not that of living white matter. Check the b-values."

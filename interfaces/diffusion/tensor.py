@@ -10,11 +10,12 @@ from smallvessel.algorithms.diffusion.gradients import SHELL_GAP
 from smallvessel.algorithms.diffusion.skeleton import project
 from smallvessel.algorithms.diffusion.tensor import HIGHEST_B, fit_tensor, tensor_volumes
 from smallvessel.algorithms.diffusion.tissue_means import region_means, white_matter_regions
-from smallvessel.algorithms.image.resample import smooth
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.interfaces.base import Step, StepInputs
+from smallvessel.interfaces.base import Step
+from smallvessel.interfaces.diffusion.free_water import WaterInputs, load_water_maps
 from smallvessel.interfaces.diffusion.judging import skeleton_findings
 from smallvessel.interfaces.diffusion.normalization import DwiInputs
+from smallvessel.interfaces.diffusion.regions import load_anatomy_share, load_excluded
 from smallvessel.interfaces.io.diffusion_template import load_skeleton
 from smallvessel.interfaces.io.gradients import load_dwi
 from smallvessel.interfaces.io.images import load_mask, load_volume, load_warp, save_volume
@@ -66,34 +67,37 @@ class FitTensor(Step):
         return {**files, "findings": findings.save(folder / "findings.json")}
 
 
-class _MapInputs(StepInputs):
+class MapInputs(WaterInputs):
     fa = File(exists=True, mandatory=True)
     md = File(exists=True, mandatory=True)
     mask = File(exists=True, mandatory=True)
+    excluded = File(exists=True)
 
 
-class _SkeletonInputs(_MapInputs):
+class _SkeletonInputs(MapInputs):
     to_template = File(exists=True, mandatory=True)
     skeleton = File(exists=True, desc="the user's, in template space")
 
 
 class ProjectSkeleton(Step):
-    """FA and MD on the skeleton, their means, and PSMD."""
+    """FA and MD on the skeleton, PSMD, and the means there of these and of the free-water maps."""
 
     input_spec = _SkeletonInputs
     output_spec = _MapOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        own = self.optional("skeleton")
+        own, fa = self.optional("skeleton"), load_volume(self.inputs.fa)
         projection = project(
-            load_volume(self.inputs.fa),
+            fa,
             load_volume(self.inputs.md),
             load_mask(self.inputs.mask).data,
             load_warp(self.inputs.to_template),
             load_skeleton(own),
+            load_excluded(self, fa.grid),
         )
         findings, name = (
-            skeleton_findings(projection),
+            skeleton_findings(projection, load_water_maps(self)),
             Path(own).name if own else "the skeleton of smallvessel",
         )
         findings.methods.append(
@@ -107,7 +111,7 @@ class ProjectSkeleton(Step):
         }
 
 
-class _MeansInputs(_MapInputs):
+class _MeansInputs(MapInputs):
     ad = File(exists=True, mandatory=True)
     rd = File(exists=True, mandatory=True)
     from_template = File(exists=True, mandatory=True)
@@ -120,19 +124,19 @@ class _MeansOutputs(TraitedSpec):
 
 
 class TissueMeans(Step):
-    """Mean FA, MD, AD and RD in white matter and, given a WMH mask, in and outside the lesions."""
+    """Each map's mean in white matter and, given a WMH mask, in and outside the lesions."""
 
     input_spec = _MeansInputs
     output_spec = _MeansOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
         maps = {name: load_volume(getattr(self.inputs, name)) for name in SCALARS}
-        grid, share = maps["md"].grid, None
+        maps |= load_water_maps(self)
+        grid = maps["md"].grid
         cerebral = template_array("WM")[0] * (template_array("lobes")[0] != Lobe.INFRATENTORIAL)
         prior = load_warp(self.inputs.from_template).pull(Volume(cerebral, template_array("WM")[1]), grid)
-        if self.optional("wmh_mask"):
-            lesions = load_mask(self.inputs.wmh_mask)
-            blur = (grid.spacing.min() ** 2 - lesions.spacing**2).clip(0) ** 0.5 / 3.5
-            share = load_warp(self.inputs.from_anatomy).pull(smooth(lesions, blur), grid).data
+        share = load_anatomy_share(self, "wmh_mask", grid)
         regions = white_matter_regions(maps["md"], load_mask(self.inputs.mask).data, prior.data, share)
+        kept = ~load_excluded(self, grid)
+        regions = {name: voxels & kept for name, voxels in regions.items()}
         return {"findings": Findings(markers=region_means(maps, regions)).save(folder / "findings.json")}

@@ -12,9 +12,9 @@ from smallvessel.workflows.common.inputs import ACQUISITION_KEYS, Destination, S
 from smallvessel.workflows.common.publishing import fields_node
 from smallvessel.workflows.diffusion.connectome import init_connectome_wf
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, SPACE_FIELDS, init_preprocessing_wf
-from smallvessel.workflows.diffusion.tensor import init_tensor_wf
+from smallvessel.workflows.diffusion.tensor import LESION_FIELDS, init_tensor_wf
 
-MEASURES_FIELDS = (*SCAN_FIELDS, *SPACE_FIELDS, "wmh_mask")
+MEASURES_FIELDS = (*SCAN_FIELDS, *SPACE_FIELDS, *LESION_FIELDS)
 _FROM_ANATOMY = {
     "t1w": "t1w",
     "flair": "flair",
@@ -78,11 +78,12 @@ def init_diffusion_wf(
 ) -> Workflow:
     """Preprocessing and measures. No step draws random numbers, so there is no seed.
 
-    `inputnode`, all optional: the anatomy's t1w, flair, brain_mask, to_template and from_template; wmh_mask.
+    `inputnode`, all optional: the anatomy's t1w, flair, brain_mask, to_template and from_template; and
+    LESION_FIELDS, on its grid.
     `outputnode`: MEASURES_FIELDS, which is all that `init_measures_wf` takes.
     """
     workflow = Workflow("diffusion")
-    inputnode = fields_node("inputnode", *_FROM_ANATOMY, "wmh_mask")
+    inputnode = fields_node("inputnode", *_FROM_ANATOMY, *LESION_FIELDS)
     outputnode = fields_node("outputnode", *MEASURES_FIELDS)
     steps = settings.preprocessing
     if session.preprocessed_dwi:
@@ -98,7 +99,7 @@ def init_diffusion_wf(
     for ours, theirs in _FROM_ANATOMY.items():
         workflow.connect(inputnode, ours, preprocessing, f"inputnode.{theirs}")
     for field in MEASURES_FIELDS:
-        source = (inputnode, field) if field == "wmh_mask" else (preprocessing, f"outputnode.{field}")
+        source = (inputnode, field) if field in LESION_FIELDS else (preprocessing, f"outputnode.{field}")
         workflow.connect(*source, measures, f"inputnode.{field}")
         workflow.connect(*source, outputnode, field)
     return workflow

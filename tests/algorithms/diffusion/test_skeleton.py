@@ -47,6 +47,27 @@ def test_csf_and_missing_brain_are_left_out_but_lesions_are_not():
     assert projection.markers()["psmd"] == pytest.approx(9e-4, rel=1e-3)
 
 
+def test_other_maps_are_read_where_fa_peaks_and_each_side_has_its_own_markers():
+    centred = np.eye(4)
+    centred[0, 3] = -20
+    fa, md = sheet(9, 0.6) + sheet(31, 0.4), np.where(X < 20, 6e-4 + 1e-5 * Y, 9e-4)
+    water = np.select([Y == 0, X == 9, X == 31], [np.nan, 0.1, 0.3], 0.9)
+    fa, md, water, skeleton = (Volume(data, centred) for data in (fa, md, water, np.isin(X, (11, 30))))
+    projection = project(fa, md, EVERYWHERE, IDENTITY, skeleton)
+    assert projection.markers({"free_water": water})["skeleton_free_water"] == pytest.approx(0.2)
+    left = {"psmd": 1.8e-4, "skeleton_fa": 0.6, "skeleton_md": 7e-4, "skeleton_free_water": 0.1}
+    right = {"psmd": 0, "skeleton_fa": 0.4, "skeleton_md": 9e-4, "skeleton_free_water": 0.3}
+    expected = {f"{k}_left": v for k, v in left.items()} | {f"{k}_right": v for k, v in right.items()}
+    assert projection.markers_by_side({"free_water": water}) == pytest.approx(expected, rel=1e-3, abs=1e-9)
+
+
+def test_the_search_neither_ends_in_an_excluded_lesion_nor_escapes_from_one():
+    excluded = ((X == 15) & (Y < 4)) | ((X == 17) & (Y > 17))
+    maps = volume(sheet(17, 0.6)), volume(7e-4 + 0 * X)
+    measured = project(*maps, EVERYWHERE, IDENTITY, volume(X == 15), excluded).md.data > 0
+    np.testing.assert_array_equal(measured, (X == 15) & (Y >= 4) & (Y <= 17))
+
+
 def test_tissue_means_keep_lesions_apart():
     md = volume(np.select([X < 5, X < 12, X < 13], [3e-3, 1.3e-3, 1e-3], 7e-4))
     means = region_means({"md": md}, white_matter_regions(md, EVERYWHERE, 1.0 * (X < 30), 1.0 * (X < 12)))

@@ -132,7 +132,7 @@ def test_published_files_agree_with_the_markers(with_anatomy):
 
 
 def test_the_report_shows_every_stage(with_anatomy):
-    assert [len(section.figures) for section in sections(with_anatomy)] == [2, 2, 3]
+    assert [len(section.figures) for section in sections(with_anatomy)] == [2, 3, 3]
 
 
 def test_half_a_brain_with_a_fieldmap_is_corrected_and_gives_no_markers(tissue, tmp_path):
