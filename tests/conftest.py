@@ -1,4 +1,6 @@
+import json
 import os
+import runpy
 import shutil
 from pathlib import Path
 
@@ -26,6 +28,23 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("SMALLVESSEL_DATA does not name a folder of real scans")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def output_names():
+    return runpy.run_path(str(Path(__file__).parent / "support/output_names.py"))
+
+
+@pytest.fixture(scope="session")
+def broken_promises(output_names):
+    """Call with a section of release/outputs.json, a folder and any further tables' columns by name."""
+    promised = json.loads((Path(__file__).parent / "release/outputs.json").read_text())
+
+    def lacking(section, folder=None, tables=None):
+        found = output_names["listing"](folder) if folder else {}
+        return output_names["lacking"](promised[section], found | (tables or {}))
+
+    return lacking
 
 
 @pytest.fixture(scope="session")

@@ -70,6 +70,10 @@ def test_everyone_is_in_the_table(study):
         assert text in reasons(root)
 
 
+def test_the_released_files_and_columns_are_written(study, broken_promises):
+    assert not broken_promises("group", study[0] / "out")
+
+
 def test_every_column_is_described(study):
     folder = study[0] / "out/group"
     for path in set(folder.rglob("*.tsv")) - set(folder.rglob("*.dense.tsv")):

@@ -144,6 +144,10 @@ def test_the_model_folder_holds_the_template_and_the_shared_orders(trained):
     assert str(trained) not in (folder / "model.json").read_text()
 
 
+def test_the_released_files_are_written(trained, broken_promises):
+    assert not broken_promises("harmonize", trained / "out")
+
+
 def test_each_registration_is_a_node(trained):
     nodes = {row["node"] for row in read_table(next(trained.glob("out/logs/*_resources.tsv")))}
     assert {f"harmonize.round1_sub-{subject}" for subject in ("a1", "a2", "b1", "b2")} <= nodes

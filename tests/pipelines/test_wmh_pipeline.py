@@ -85,6 +85,10 @@ def test_the_outputs_are_those_documented_each_with_a_sidecar(output):
     assert set(markers_of(output)) <= set(marker_definitions())
 
 
+def test_the_released_files_and_columns_are_written(output, broken_promises):
+    assert not broken_promises("structural", output)
+
+
 def test_the_mask_has_the_flairs_own_grid(study, output):
     flair, mask = (
         nib.load(study / "bids" / f"{STEM}FLAIR.nii.gz"),

@@ -40,7 +40,7 @@ def test_sweep_and_comparison(tmp_path, evaluate, capsys):
     assert "not a probability map" in capsys.readouterr().err
 
 
-def test_regions_and_stress_test_find_the_flair_in_a_dataset(tmp_path, evaluate):
+def test_regions_and_stress_test_find_the_flair_in_a_dataset(tmp_path, evaluate, broken_promises):
     grey, white = (load_volume(template_file(name)).data[..., 96:112:4] for name in ("GM", "WM"))
     mask = np.zeros(grey.shape, bool)
     mask[66:74, 115:125, 2:] = True
@@ -52,3 +52,5 @@ def test_regions_and_stress_test_find_the_flair_in_a_dataset(tmp_path, evaluate)
     assert 0.4 < regions.loc["all", "contrast_ratio"] < 0.7
     stress = evaluate(tmp_path / "bids", masks, "--stress-test").set_index("condition")
     assert stress.loc[["clean", "scrambled", "spikes_moderate"], "dice"].min() > 0.6
+    columns = {"--by-region": list(regions.reset_index()), "--stress-test": list(stress.reset_index())}
+    assert not broken_promises("evaluate", tables=columns)

@@ -41,6 +41,10 @@ def study(tmp_path_factory):
     return folder
 
 
+def test_the_released_files_and_columns_are_written(study, broken_promises):
+    assert not broken_promises("lesion-model fit", study / "out")
+
+
 def test_the_group_difference_is_mapped_where_it_is(study):
     row = pd.read_csv(study / "out/lesion_tests.tsv", sep="\t").iloc[0]
     image = nib.load(study / "out" / row["pfwe_map"])

@@ -35,7 +35,7 @@ def test_maps_that_are_not_what_they_claim(tmp_path, fa, md, size, cause):
 
 
 @pytest.mark.slow
-def test_the_damaged_brain_has_the_higher_psmd(real_data, tmp_path, capsys):
+def test_the_damaged_brain_has_the_higher_psmd(real_data, tmp_path, capsys, broken_promises):
     rows = []
     for name in "AB":
         assert (
@@ -51,4 +51,4 @@ def test_the_damaged_brain_has_the_higher_psmd(real_data, tmp_path, capsys):
         )
     assert 1.5e-4 < float(rows[0]["psmd"]) < 3.5e-4 < float(rows[1]["psmd"]) / 2
     assert [row["quality_flags"] for row in rows] == ["n/a", "n/a"]
-    assert (tmp_path / "skeleton.png").exists()
+    assert not broken_promises("psmd", tmp_path, {"psmd": list(rows[0])})
