@@ -17,8 +17,10 @@ from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.image.resample import resample
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step
+from smallvessel.interfaces.diffusion.fieldmaps import field_from_maps
 from smallvessel.interfaces.io.diffusion_template import load_target
 from smallvessel.interfaces.io.dwi_series import SeriesInputs, read_series
+from smallvessel.interfaces.io.fieldmaps import Fieldmap
 from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.gradients import save_dwi
 from smallvessel.interfaces.io.images import load_mask, load_stored, load_volume, load_warp, save_volume
@@ -27,13 +29,18 @@ from smallvessel.interfaces.publishing.findings import Findings
 _METHODS = {
     "reversed": "Susceptibility distortion was estimated from b0 images of opposite phase encoding "
     "(after Ruthotto et al., 2012).",
+    "fieldmap": "Susceptibility distortion was computed from a gradient-echo field map, aligned to the "
+    "DWI by its magnitude image.",
     "t1w": "Susceptibility distortion was estimated by registration to the T1w "
     "along the phase-encoding axis.",
 }
+_NOTHING_TO_GO_BY = "there is no reversed scan, no usable field map and no T1w"
 
 
 class _FieldInputs(SeriesInputs):
     reversed_b0 = traits.List(File(exists=True), desc="from ReadSeries")
+    fieldmaps = traits.List(traits.Instance(Fieldmap), usedefault=True, desc="gradient-echo, the best first")
+    files = traits.List(File(exists=True), desc="theirs, so that a change to one is noticed")
     t1w = File(exists=True, desc="bias-corrected")
     anatomy_mask = File(exists=True)
     anatomy_to_template = File(exists=True)
@@ -46,44 +53,51 @@ class _FieldOutputs(TraitedSpec):
 
 
 class EstimateDistortion(Step):
-    """From a reversed pair, else against the T1w, else not at all. `settings` is True for a sloppy fit."""
+    """From a reversed pair, else a field map, else against the T1w. `settings` is True for a sloppy fit."""
 
     input_spec = _FieldInputs
     output_spec = _FieldOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         all_series = read_series(self.inputs.series)
-        first, sloppy = all_series[0], bool(self.optional("settings"))
+        first, fieldmaps = all_series[0], self.inputs.fieldmaps
         candidates = all_series + (
             read_series(self.inputs.reversed_b0) if self.optional("reversed_b0") else []
         )
         phase = first.phase
         opposite = [n for n, s in enumerate(candidates) if phase and s.phase and s.phase.opposes(phase)]
         findings = Findings(markers={"dwi_distortion_correction": "none", "dwi_distortion_p95_mm": None})
-        if phase is None or not (opposite or self.optional("t1w")):
+        if phase is None or opposite:
             reason = (
-                "the sidecar gives no PhaseEncodingDirection"
-                if phase is None
-                else "there is no reversed scan and no T1w"
+                "a reversed scan comes first" if opposite else f"{first.name} has no PhaseEncodingDirection"
             )
-            findings.notes.append(f"Susceptibility distortion was not corrected: {reason}.")
-            return {"findings": findings.save(folder / "findings.json")}
+            findings.notes += [f"{fieldmap.name} was not used: {reason}." for fieldmap in fieldmaps]
+        if phase is None:
+            return _uncorrected("the sidecar gives no PhaseEncodingDirection", findings, folder)
+        if not (opposite or fieldmaps or self.optional("t1w")):
+            return _uncorrected(_NOTHING_TO_GO_BY, findings, folder)
 
-        b0, weighted = first.mean_b0(), first.mean_weighted()
+        b0, weighted, sloppy = first.mean_b0(), first.mean_weighted(), bool(self.optional("settings"))
         mask, poses = brain_mask(b0, weighted), {}
         if opposite:
-            other = candidates[opposite[0]]
+            route, other = "reversed", candidates[opposite[0]]
             shift = other.phase.shift_like(phase) if other.phase else None
             assert shift is not None  # opposite encodings have signs
             field, poses[opposite[0]] = field_from_pair(
                 b0, other.mean_b0(), mask, phase.direction, shift, sloppy
             )
-        else:
+        elif mapped := field_from_maps(fieldmaps, first, [b0, weighted], mask, findings):
+            route, field = "fieldmap", mapped
+        elif self.optional("t1w"):
             t1w, brain = near_brain(load_volume(self.inputs.t1w), load_mask(self.inputs.anatomy_mask))
-            field, _ = field_from_t1w(
-                [b0, weighted], t1w, brain, phase.direction, self._start(first, mask), sloppy
+            start = self._start(first, mask)
+            route, field = (
+                "t1w",
+                field_from_t1w([b0, weighted], t1w, brain, phase.direction, start, sloppy)[0],
             )
-        route = "reversed" if opposite else "t1w"
+        else:
+            return _uncorrected(_NOTHING_TO_GO_BY, findings, folder)
         shifts = resample(field, b0.grid, extend=True).data[mask]
         findings.markers["dwi_distortion_correction"] = route
         findings.markers["dwi_distortion_p95_mm"] = np.percentile(np.abs(shifts - np.median(shifts)), 95)
@@ -103,6 +117,11 @@ class EstimateDistortion(Step):
         maps = fit_tensor(series.dwi, series.gradients, mask, robust=False)
         warp = load_warp(self.inputs.anatomy_to_template)
         return rough_rigid(maps, mask, np.ones(mask.shape, bool), load_target(), warp)
+
+
+def _uncorrected(reason: str, findings: Findings, folder: Path) -> dict[str, Any]:
+    findings.notes.append(f"Susceptibility distortion was not corrected: {reason}.")
+    return {"findings": findings.save(folder / "findings.json")}
 
 
 class _ResampleInputs(SeriesInputs):

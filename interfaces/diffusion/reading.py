@@ -17,12 +17,13 @@ from smallvessel.algorithms.errors import blaming
 from smallvessel.algorithms.kernels import in_order
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.io.dwi_runs import (
+    LEAST_OVERLAP,
     DwiRun,
     RunHeader,
     check_runs,
-    group_runs,
+    group_headers,
     load_series,
-    read_header,
+    read_headers,
 )
 from smallvessel.interfaces.io.dwi_series import (
     SeriesInputs,
@@ -31,6 +32,8 @@ from smallvessel.interfaces.io.dwi_series import (
     write_series,
 )
 from smallvessel.interfaces.publishing.findings import Findings
+
+_AXIS_ERROR = "have a flipped or swapped axis"
 
 
 class _ReadInputs(StepInputs):
@@ -48,11 +51,12 @@ class ReadSeries(Step):
 
     input_spec = _ReadInputs
     output_spec = _ReadOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         gradients = check_runs(self.inputs.runs, self.inputs.fieldmaps)
-        groups = group_runs(self.inputs.runs)
+        headers, count = read_headers(self.inputs.runs, self.inputs.fieldmaps), len(self.inputs.runs)
+        groups = group_headers(headers[:count])
         weighted = [group for group in groups if not all(h.gradients.is_b0.all() for h in group)]
         all_series = []
         for group in weighted:
@@ -61,24 +65,29 @@ class ReadSeries(Step):
         findings = _header_findings([header for group in weighted for header in group])
         findings.markers["dwi_directions"] = count_directions(gradients.directions[~gradients.is_b0])
 
-        phase, reverse = all_series[0].phase, None
-        others = groups[len(weighted) :] + [
-            [read_header(run, fieldmap=True)] for run in self.inputs.fieldmaps
-        ]
-        for group in others:
-            first = group[0]
-            if reverse is None and phase and first.phase and first.phase.opposes(phase) and first.kept.any():
+        if conflicts := [header.conflict for header in headers if header.conflict]:
+            findings.flags["phase_encoding_conflict"] = " ".join([*conflicts, "Correct whichever is wrong."])
+
+        reverse = None
+        for group in [*groups[len(weighted) :], *([header] for header in headers[count:])]:
+            if reason := _why_no_reverse(group[0], weighted[0][0]):
+                findings.notes.append(f"{Path(group[0].run.image).name} was not used: {reason}.")
+            else:
                 reverse = write_series([load_series(group)], folder, "reversed")
-            elif reverse is None:
-                name = Path(first.run.image).name
-                findings.notes.append(
-                    f"{name} was not used: its phase encoding is not known to be the reverse of the DWI's."
-                )
+                break
         return {
             "series": write_series(all_series, folder),
             "reversed_b0": reverse,
             "findings": findings.save(folder / "findings.json"),
         }
+
+
+def _why_no_reverse(other: RunHeader, dwi: RunHeader) -> str:
+    if not (dwi.phase and other.phase and other.phase.opposes(dwi.phase)):
+        return "its phase encoding is not known to be the reverse of the DWI's"
+    if not other.kept.any():
+        return "it has no b0"
+    return "it shows another part of the head" * (dwi.share_within(other) < LEAST_OVERLAP)
 
 
 def _header_findings(headers: list[RunHeader]) -> Findings:
@@ -110,7 +119,7 @@ class CheckGradients(Step):
             if (error := _axis_error(series)) is None:
                 continue
             message = (
-                f"The b-vectors of {series.name} have a flipped or swapped axis: "
+                f"The b-vectors of {series.name} {_AXIS_ERROR}: "
                 f"the fibres line up only if the rows x, y, z are read as {error.rows}."
             )
             if self.optional("settings"):
@@ -126,6 +135,11 @@ class CheckGradients(Step):
             "series": write_series(all_series, folder),
             "findings": findings.save(folder / "findings.json"),
         }
+
+
+def found_axis_error(findings: Findings) -> bool:
+    """Whether `CheckGradients` saw one, corrected or not."""
+    return any(_AXIS_ERROR in text for text in (*findings.notes, *findings.flags.values()))
 
 
 def _axis_error(series: Series) -> AxisError | None:

@@ -1,8 +1,7 @@
 """A session's DWI files: checked from their headers, and joined into series."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +13,20 @@ from smallvessel.algorithms.diffusion.gradients import (
     Gradients,
     check_usable,
     concatenate,
-    fsl_axes,
 )
+from smallvessel.algorithms.diffusion.interpolation import inside
 from smallvessel.algorithms.diffusion.response import tracking_shell
 from smallvessel.algorithms.diffusion.series import PhaseEncoding, Series, find_slice_axis, join_runs
 from smallvessel.algorithms.errors import InputError, MissingInputError, blaming
-from smallvessel.algorithms.image.resample import to_canonical
+from smallvessel.algorithms.image.resample import regrid, to_canonical
 from smallvessel.algorithms.image.volume import Grid, Volume
-from smallvessel.interfaces.io.gradients import has_uneven_lengths, read_bvals, read_gradients
+from smallvessel.interfaces.io.entities import entities_of
+from smallvessel.interfaces.io.gradients import read_bvals, read_gradient_files
 from smallvessel.interfaces.io.images import load_volume, open_image, world_affine
+from smallvessel.interfaces.io.phase_encoding import positive_number, read_phase_encoding, settle_conflicts
 
 ECHO_TOLERANCE_S = 0.002
-# The direction that a file's dir- label names, in world axes.
-_LABELS = {"LR": (1, 0, 0), "PA": (0, 1, 0), "IS": (0, 0, 1), "FH": (0, 0, 1)}
-_LABELS |= {label[::-1]: (-x, -y, -z) for label, (x, y, z) in _LABELS.items()}
+LEAST_OVERLAP = 0.3  # of two runs' fields of view, as a share of the larger
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class DwiRun:
     metadata: dict[str, Any] = field(default_factory=dict)
     corrected: bool = False
     """Preprocessed by another tool, so that its phase encoding no longer matters."""
+    bvec_along_image: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,14 @@ class RunHeader:
     phase: PhaseEncoding | None
     bvec_axes: NDArray
     uneven_lengths: bool
+    conflict: str = ""
+    """Between its phase encoding, its name and those of another run."""
+
+    def share_within(self, other: "RunHeader") -> float:
+        """How much of its field of view lies in the other's."""
+        return float(
+            inside(other.grid, regrid(self.grid, self.grid.spacing * self.grid.shape / 16).points()).mean()
+        )
 
     def continues(self, other: "RunHeader") -> bool:
         """Whether the two were acquired alike, as the parts of one scan are."""
@@ -68,57 +76,37 @@ class RunHeader:
 def read_header(run: DwiRun, fieldmap: bool = False) -> RunHeader:
     image = open_image(run.image, series=True)
     affine, count = world_affine(image), int(np.prod(image.shape[3:]))
-    uneven = False
+    axes, uneven = np.eye(3), False
     if fieldmap:
         kept = read_bvals(run.bval, count) < B0_BELOW if run.bval else np.ones(count, bool)
         gradients = Gradients(np.zeros(kept.sum()), np.zeros((kept.sum(), 3)))
     elif run.bval and run.bvec:
-        gradients, kept = read_gradients(run.bval, run.bvec, count, affine)
-        uneven = has_uneven_lengths(run.bvec, count, np.flatnonzero(kept)[~gradients.is_b0])
+        table = read_gradient_files(run.bval, run.bvec, count, affine, run.bvec_along_image)
+        gradients, kept, axes, uneven = table.gradients, table.kept, table.axes, table.uneven_lengths
     else:
         missing = " or ".join(name for name in ("bval", "bvec") if not getattr(run, name))
         remedy = "Put it beside the image under the same name, or higher up in the dataset"
         raise MissingInputError(f"there is no .{missing} file for this image", remedy, run.image)
     grid = to_canonical(Volume(np.empty(image.shape[:3], bool), affine)).grid
-    return RunHeader(
-        run, grid, gradients, kept, _phase_encoding(run, affine, image.shape), fsl_axes(affine), uneven
-    )
+    phase = None if run.corrected else read_phase_encoding(run.image, run.metadata, affine, image.shape)
+    return RunHeader(run, grid, gradients, kept, phase, axes, uneven)
 
 
-def _phase_encoding(run: DwiRun, stored_affine: NDArray, shape: tuple[int, ...]) -> PhaseEncoding | None:
-    """From the sidecar; the file's dir- label supplies a missing sign or axis."""
-    if run.corrected:
-        return None
-    stated = run.metadata.get("PhaseEncodingDirection")
-    code = str(stated or run.metadata.get("PhaseEncodingAxis") or "").strip().lower()
-    if code and not re.fullmatch(r"[ijkxyz][-+]?", code):
-        cause = f"its sidecar gives the phase encoding as {code!r}"
-        raise InputError(cause, "Write one of i, j, k, i-, j- and k-", run.image)
-    spacing = np.linalg.norm(stored_affine[:3, :3], axis=0)
-    columns = stored_affine[:3, :3] / spacing
-    label = re.search(r"_dir-([A-Za-z]+)", Path(run.image).name)
-    named = np.array(_LABELS.get(label[1].upper() if label else "", (0, 0, 0))) @ columns
-    if not code and not named.any():
-        return None
-    axis = "ijkxyz".index(code[0]) % 3 if code else int(np.argmax(np.abs(named)))
-    direction, signed = columns[:, axis], bool(stated) or bool(abs(named[axis]) > 0.5)
-    if stated:
-        sign = -1 if code.endswith("-") else 1
-    else:
-        sign = np.sign(named[axis] if signed else direction[np.argmax(np.abs(direction))])
-    readout = _positive(run.metadata.get("TotalReadoutTime"))
-    readout = readout or _positive(run.metadata.get("EffectiveEchoSpacing")) * (shape[axis] - 1)
-    return PhaseEncoding(sign * direction, signed, float(readout * spacing[axis]) or None)
-
-
-def _positive(value: Any) -> float:
-    return float(value) if isinstance(value, int | float) and 0 < value < np.inf else 0.0
+def read_headers(runs: Sequence[DwiRun], fieldmaps: Sequence[DwiRun] = ()) -> list[RunHeader]:
+    """Of the runs and then the fieldmap EPIs, with their phase encodings held against each other."""
+    headers = [*map(read_header, runs), *(read_header(run, fieldmap=True) for run in fieldmaps)]
+    settled = settle_conflicts([h.run.image for h in headers], [h.phase for h in headers])
+    return [replace(h, phase=phase, conflict=text) for h, (phase, text) in zip(headers, settled, strict=True)]
 
 
 def group_runs(runs: Sequence[DwiRun]) -> list[list[RunHeader]]:
+    return group_headers(read_headers(runs))
+
+
+def group_headers(headers: Sequence[RunHeader]) -> list[list[RunHeader]]:
     """The runs that were acquired alike. The group with the most weighted volumes comes first."""
     groups: list[list[RunHeader]] = []
-    for header in map(read_header, runs):
+    for header in headers:
         match = next((group for group in groups if header.continues(group[0])), None)
         if match is None:
             groups.append([header])
@@ -134,7 +122,7 @@ def check_runs(
 
     Returns the gradients of the volumes that the session's results will be made from.
     """
-    groups = group_runs(runs)
+    groups = group_headers(read_headers(runs, fieldmaps)[: len(runs)])
     tables = [concatenate([header.gradients for header in group]) for group in groups]
     # Groups of b0s alone only serve to estimate distortion.
     joined = concatenate([table for table in tables if not table.is_b0.all()] or tables)
@@ -142,6 +130,8 @@ def check_runs(
     with blaming(str(first.bvec if joined.is_b0.any() and not joined.is_b0.all() else first.bval)):
         check_usable(joined)
     for group, table in zip(groups, tables, strict=True):
+        if group is not groups[0] and not table.is_b0.all():
+            _check_overlap(groups[0][0], group[0])
         if not table.is_b0.any():
             cause = "this run has no b0 volume, and no run on the same grid and phase encoding has one"
             raise InputError(
@@ -151,14 +141,24 @@ def check_runs(
     if connectome:
         with blaming(str(first.bval)):
             tracking_shell(joined)
-    for fieldmap in fieldmaps:
-        read_header(fieldmap, fieldmap=True)
     return joined
+
+
+def _check_overlap(first: RunHeader, other: RunHeader) -> None:
+    """Runs are joined volume after volume, so only what all of them show would be measured."""
+    shared = min(first.share_within(other), other.share_within(first))
+    chunks = {entities_of(Path(header.run.image).name).get("chunk") for header in (first, other)}
+    if shared < (0.9 if len(chunks) > 1 else LEAST_OVERLAP):
+        raise InputError(
+            f"it and {Path(first.run.image).name} show different parts of the head ({shared:.0%} is shared)",
+            "Stack the slabs into one image, or choose one with --bids-filter-file",
+            other.run.image,
+        )
 
 
 def _check_echo_times(runs: list[DwiRun]) -> None:
     """Each tissue fades at its own rate with the echo time, which would pass for diffusion."""
-    times = {run.image: time for run in runs if (time := _positive(run.metadata.get("EchoTime")))}
+    times = {run.image: time for run in runs if (time := positive_number(run.metadata.get("EchoTime")))}
     if times and max(times.values()) - min(times.values()) > ECHO_TOLERANCE_S + 1e-9:
         shortest, longest = min(times, key=times.__getitem__), max(times, key=times.__getitem__)
         raise InputError(

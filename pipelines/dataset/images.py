@@ -1,4 +1,4 @@
-"""Finding each session's scans with pybids."""
+"""Finding each session's scans, from the folders themselves or from a saved pybids index."""
 
 import os
 import re
@@ -13,12 +13,13 @@ from smallvessel.algorithms.errors import DatasetError, InputError, NothingSelec
 from smallvessel.interfaces.io.messages import some
 from smallvessel.interfaces.io.tables import read_json
 from smallvessel.pipelines.dataset.filters import passes, read_filters
-from smallvessel.pipelines.dataset.inventory import KINDS, place_of
+from smallvessel.pipelines.dataset.inheritance import listing
+from smallvessel.pipelines.dataset.inventory import KINDS, place_of, plain_name
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.output import LOG
 
-_SUBJECTS_IN_AN_INDEX = 250
 _DATABASE = "layout_index.sqlite"
+_DATATYPES = ("anat", "dwi", "fmap")
 
 
 @dataclass
@@ -30,16 +31,16 @@ class SubjectFiles:
 
 
 def find_images(run: RunSettings) -> list[SubjectFiles]:
-    """The selected subjects, with all their sessions. Only their own folders are indexed."""
+    """The selected subjects, with all their sessions. Only their own folders are listed."""
     if run.validate:
         _check_description(run.bids_dir)
     found = {subject: SubjectFiles(subject) for subject in select_subjects(run)}
-    filters = read_filters(run.filter_file, list(KINDS.values()))
+    filters = read_filters(run.filter_file, list(dict.fromkeys(KINDS.values())))
     for name in sorted(_image_names(run, list(found))):
         if not (place := place_of(name)):
             continue
         subject, label, kind = place
-        if subject in found and passes(name, filters.get(kind)):
+        if subject in found and passes(plain_name(name), filters.get(kind)):
             found[subject].sessions.setdefault(label, {}).setdefault(kind, []).append(run.bids_dir / name)
     known = {label for files in found.values() for label in files.sessions}
     absent = [label for label in run.sessions if label not in known]
@@ -86,14 +87,17 @@ def _image_names(run: RunSettings, subjects: list[str]) -> Iterator[str]:
         unchanged = {f"sub-{label}" for label in subjects if label not in changed}
         yield from (name for name in _images(saved, Path(saved.root)) if name.partition("/")[0] in unchanged)
         subjects = sorted(changed)
-    subjects = [label for label in subjects if (run.bids_dir / f"sub-{label}").is_dir()]
-    for start in range(0, len(subjects), _SUBJECTS_IN_AN_INDEX):
-        batch = subjects[start : start + _SUBJECTS_IN_AN_INDEX]
-        if len(batch) == 1:  # then not even the top folder is listed
-            layout = _index(run.bids_dir / f"sub-{batch[0]}")
-        else:
-            layout = _index(run.bids_dir, "|".join(map(re.escape, batch)))
-        yield from _images(layout, run.bids_dir)
+    for label in subjects:
+        yield from _listed_names(run.bids_dir, f"sub-{label}")
+
+
+def _listed_names(bids_dir: Path, subject: str) -> Iterator[str]:
+    """pybids takes milliseconds a file to index what a few listings give."""
+    if not (bids_dir / subject).is_dir():
+        return
+    visits = [f"{subject}/{name}" for name in os.listdir(bids_dir / subject) if name.startswith("ses-")]
+    for place in (f"{visit}/{datatype}" for visit in (subject, *visits) for datatype in _DATATYPES):
+        yield from (f"{place}/{name}" for name in listing(bids_dir / place))
 
 
 def _images(layout: BIDSLayout, top: Path) -> list[str]:
@@ -101,9 +105,8 @@ def _images(layout: BIDSLayout, top: Path) -> list[str]:
     return [Path(path).relative_to(top).as_posix() for path in paths if Path(path).is_relative_to(top)]
 
 
-def _index(root: Path, subjects: str | None = None, database: Path | None = None) -> BIDSLayout:
-    """`subjects` is a pattern for their labels."""
-    ignore = [re.compile(r"/\."), *([re.compile(rf"^/(?!sub-({subjects})(/|$)).")] if subjects else ())]
+def _index(root: Path, database: Path) -> BIDSLayout:
+    ignore = [re.compile(r"/\."), re.compile(r"^/(?!sub-[^/]+(/|$)).")]
     # Sidecars are read later, for one session at a time, so that a bad one fails only its subject.
     indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
     return BIDSLayout(root, validate=False, config="bids", indexer=indexer, database_path=database)
@@ -117,7 +120,7 @@ def _saved_index(run: RunSettings, folder: Path) -> BIDSLayout | None:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             began = os.stat(scratch).st_mtime
-            _index(run.bids_dir, "[^/]+", Path(scratch)).session.close()
+            _index(run.bids_dir, Path(scratch)).session.close()
             os.utime(Path(scratch, _DATABASE), (began, began))
             os.replace(Path(scratch, _DATABASE), folder / _DATABASE)
     remedy = "Choose another --bids-database-dir, or delete this one"

@@ -1,6 +1,7 @@
 """The sidecars and gradient files that apply to an image by BIDS inheritance."""
 
 import os
+import re
 import time
 from functools import lru_cache
 from pathlib import Path
@@ -24,12 +25,18 @@ def gradient_files(image: Path, root: Path) -> list[Path | None]:
 def _inherited(image: Path, root: Path, extension: str) -> list[Path]:
     """The most general first."""
     *pairs, suffix = image.name.partition(".")[0].split("_")
-    found = []
+    # FSL's own plural, and what an editor or gzip appends. The proper name wins where both are there.
+    found, ending = [], re.compile(rf"\{extension}s?(\.txt|\.gz)?", re.IGNORECASE)
     for level in reversed(image.relative_to(root).parents):
         candidates = [root / level / name for name in listing(root / level) if f"{suffix}." in name]
-        words = {path: path.stem.split("_") for path in candidates if path.suffix.lower() == extension}
+        stems = {path: path.name.partition(".")[0] for path in candidates}
+        words = {
+            path: stem.split("_") for path, stem in stems.items() if ending.fullmatch(path.name, len(stem))
+        }
         fitting = [path for path, own in words.items() if own[-1] == suffix and set(own[:-1]) <= set(pairs)]
-        found += sorted(fitting, key=lambda path: (len(words[path]), path.name))
+        shortest_last = sorted(fitting, key=lambda path: (-len(path.name), path.name))
+        one_each = {stems[path]: path for path in shortest_last}.values()
+        found += sorted(one_each, key=lambda path: (len(words[path]), path.name))
     return found
 
 

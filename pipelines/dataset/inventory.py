@@ -8,19 +8,31 @@ from smallvessel.algorithms.errors import InputError, MissingInputError
 from smallvessel.interfaces.publishing.records import Inventory, Provenance, SessionFolder
 from smallvessel.pipelines.dataset.inheritance import gradient_files, listing, read_sidecars
 from smallvessel.pipelines.state.stamps import digest
-from smallvessel.workflows.common.inputs import ACQUISITION_KEYS, ASSIGNMENT_KEYS
+from smallvessel.workflows.common.inputs import (
+    ACQUISITION_KEYS,
+    ASSIGNMENT_KEYS,
+    FIELDMAP_KEYS,
+    GRADIENT_ECHO_SUFFIXES,
+)
 from smallvessel.workflows.registry import folders_read
 
 KINDS = {"anat/T1w": "t1w", "anat/FLAIR": "flair", "dwi/dwi": "dwi", "fmap/epi": "fmap"}
+KINDS |= {f"fmap/{suffix}": "fmap" for suffix in GRADIENT_ECHO_SUFFIXES}
 # pybids looks for a file's datatype and session in its whole path, the dataset's own place included.
 _PLACE = re.compile(r"sub-([^/]+)/(?:ses-([^/]+)/)?([a-z]+)/sub-[^/]+_(\w+)\.nii(?:\.gz)?")
 _NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
+_REGRIDDED = re.compile(r"(?:(?<=_FLAIR)|(?<=_T1w))_(Tilt|Eq|Tilt_Eq)_1(?=\.nii)")
 _NOT_FETCHED, _UNREADABLE = "not fetched", "unreadable"
+
+
+def plain_name(name: str) -> str:
+    """Without the ending that dcm2niix gives a FLAIR or T1w whose uneven or tilted slices it regridded."""
+    return _REGRIDDED.sub("", name)
 
 
 def place_of(name: str) -> tuple[str, str | None, str] | None:
     """Subject, session and kind of a path from the dataset's top; None if no pipeline reads such a file."""
-    if not (place := _PLACE.fullmatch(name)) or _NOT_MAGNITUDE.search(name):
+    if not (place := _PLACE.fullmatch(plain_name(name))) or _NOT_MAGNITUDE.search(name):
         return None
     subject, label, datatype, suffix = place.groups()
     kind = KINDS.get(f"{datatype}/{suffix}")
@@ -35,7 +47,7 @@ def take_inventory(bids_dir: Path, folder: SessionFolder, datatypes: Collection[
         subject = bids_dir / f"sub-{folder.subject}"
         places = [at.relative_to(bids_dir).as_posix() for at in (subject, *sorted(subject.glob("ses-*")))]
         names["anat"] = [
-            name for at in places for name in _scans(bids_dir, f"{at}/anat") if "_T1w.nii" in name
+            name for at in places for name in _scans(bids_dir, f"{at}/anat") if "_T1w.nii" in plain_name(name)
         ]
     return {
         datatype: {name: "" if datatype == "anat" else _inherits(bids_dir, name) for name in found}
@@ -85,5 +97,7 @@ def _inherits(bids_dir: Path, name: str) -> str:
     except InputError as error:
         return _NOT_FETCHED if isinstance(error, MissingInputError) else _UNREADABLE
     values = [metadata.get(key) for key in (*ACQUISITION_KEYS, *ASSIGNMENT_KEYS)]
+    if image.name.partition(".")[0].endswith(GRADIENT_ECHO_SUFFIXES):
+        values += [metadata.get(key) for key in FIELDMAP_KEYS]
     tables = [path and path.relative_to(bids_dir).as_posix() for path in gradient_files(image, bids_dir)]
     return digest([ascii(values), tables])

@@ -1,6 +1,6 @@
 """From a subject's image files to the sessions that are run."""
 
-import fnmatch
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,11 +8,14 @@ from functools import cache
 from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError, MissingInputError
+from smallvessel.interfaces.io.entities import entities_of
 from smallvessel.interfaces.io.tables import require_file
+from smallvessel.pipelines.dataset import diffusion
+from smallvessel.pipelines.dataset.choice import best_scan
 from smallvessel.pipelines.dataset.images import SubjectFiles
-from smallvessel.pipelines.dataset.inheritance import gradient_files, listing, read_sidecars
+from smallvessel.pipelines.dataset.misnamed import naming_notes
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.state.output import link_name
+from smallvessel.pipelines.state.output import LOG, link_name
 from smallvessel.workflows.common.inputs import CARRIED_ENTITIES, Scan, Session
 from smallvessel.workflows.registry import kinds_needed
 
@@ -41,19 +44,33 @@ def runnable_labels(files: SubjectFiles, run: RunSettings, pipelines: Sequence[s
         return []
     needed = {kind: _SCANS[kind] for kind in kinds_needed(pipelines)}
     labels = [label for label in selected if any(files.sessions[label].get(kind) for kind in needed)]
+    unread = _misnamed_elsewhere(files.subject, labels, list(needed), run)
     if not labels:
         kinds = " or ".join(name for name, _ in needed.values())
         cause = f"it has no {kinds} scan" + " that passes the filters" * bool(run.filter_file)
+        cause += "".join(f". {note.rstrip('.')}" for note in unread[:1])
         names = " or ".join(file for _, file in needed.values())
         remedy = f"Add {names}, or leave it out with --participant-label"
         raise MissingInputError(cause, remedy, run.bids_dir / f"sub-{files.subject}")
+    for note in unread:
+        LOG.warning("%s", note)
     return sorted(labels, key=lambda label: label or "")
 
 
+def _misnamed_elsewhere(
+    subject: str, labels: list[str | None], kinds: list[str], run: RunSettings
+) -> list[str]:
+    """Of the visits that are not run, and so have no report to say it in."""
+    top = run.bids_dir / f"sub-{subject}"
+    visits = [name[4:] for name in sorted(os.listdir(top)) if name.startswith("ses-")] if top.is_dir() else []
+    others = [at for at in (None, *visits) if at not in labels and (not run.sessions or at in run.sessions)]
+    return [note for at in others for note in naming_notes(run.bids_dir, Session(subject, at).name, kinds)]
+
+
 def build_session(
-    files: SubjectFiles, label: str | None, run: RunSettings, pipelines: Sequence[str]
+    files: SubjectFiles, label: str | None, run: RunSettings, pipelines: Sequence[str], fieldmaps: bool = True
 ) -> Session:
-    """Choose among a session's scans, and read what they inherit."""
+    """Choose among a session's scans, and read what they inherit. Only what will be read must be fetched."""
     own = files.sessions[label]
     _check_names(own, Session(files.subject, label), run)
     notes: list[str] = []
@@ -69,22 +86,42 @@ def build_session(
         session = replace(session, wmh_mask=_users_mask(session, flair, run))
         if not session.wmh_mask and any(_holds(root, _MASKS) for root in run.derivatives):
             notes.append(f"--derivatives has no WMH mask for {flair.path.name}, so it was segmented here.")
-    elif "wmh" in pipelines and not run.filter_file:
-        anat = run.bids_dir.joinpath(*session.name.split("_"), "anat")
-        for name in fnmatch.filter(listing(anat), "[!.]*[Ff][Ll][Aa][Ii][Rr]*.[Nn][Ii][Ii]*")[:1]:
-            notes.append(
-                f"{name} is not named {session.name}[_...]_FLAIR.nii[.gz], so WMH were not measured."
+    kinds = ["flair", "t1w"]
+    if "dwi" in kinds_needed(pipelines):
+        kinds += ["dwi", "fmap"] if fieldmaps else ["dwi"]
+        session = _with_diffusion(session, own.get("dwi", []), own.get("fmap", []) * fieldmaps, run, notes)
+        if own.get("dwi") and not session.has_any(kinds_needed(pipelines)):
+            remedy = "Convert the diffusion series itself, with its .bval and .bvec"
+            raise MissingInputError(
+                f"there is no diffusion series. {notes[-1]}", remedy, own["dwi"][0].parent
             )
-    if "dwi" in kinds_needed(pipelines) and own.get("dwi"):
-        session = replace(
-            session,
-            dwi=tuple(_scan(path, run.bids_dir, "raw") for path in sorted(own["dwi"])),
-            fieldmaps=tuple(_scan(path, run.bids_dir, "raw") for path in sorted(own.get("fmap", []))),
-            preprocessed_dwi=tuple(_derived(session, run, "dwi", ["desc-preproc_dwi"])),
-        )
-        if not session.preprocessed_dwi and any(_holds(root, _PREPROCESSED) for root in run.derivatives):
-            notes.append("--derivatives has no preprocessed DWI for this session, so its raw DWI was used.")
-    return replace(session, notes=tuple(notes))
+    return replace(session, notes=(*notes, *naming_notes(run.bids_dir, session.name, kinds)))
+
+
+def _with_diffusion(
+    session: Session, paths: list[Path], fieldmaps: list[Path], run: RunSettings, notes: list[str]
+) -> Session:
+    if not paths:
+        return session
+    roots = _derived(session, run, "dwi", ["desc-preproc_dwi"])
+    if chosen := diffusion.standing_for(list(roots), paths, run.bids_dir):
+        scans = [
+            diffusion.preprocessed_scan(at, roots[at], link_name(run, roots[at]), notes) for at in chosen
+        ]
+        raw = [Scan(path, diffusion.uri_of(path, run.bids_dir, "raw")) for path in sorted(paths)]
+        return replace(session, dwi=tuple(raw), preprocessed_dwi=tuple(scans))
+    _check_single(paths)
+    if not (series := diffusion.raw_series(paths, run.bids_dir, notes)):
+        return session
+    if roots or any(_holds(root, _PREPROCESSED) for root in run.derivatives):
+        which = "of just the runs that pass the filters" if roots else "for this session"
+        notes.append(f"--derivatives has no preprocessed DWI {which}, so its raw DWI was used.")
+    _check_single(fieldmaps)
+    return replace(
+        session,
+        dwi=tuple(map(diffusion.fetched, series)),
+        fieldmaps=tuple(diffusion.fieldmaps_for(series, fieldmaps, run.bids_dir, notes)),
+    )
 
 
 def _check_label(entity: str, label: str, folder: Path) -> None:
@@ -101,8 +138,6 @@ def _check_names(images: dict[str, list[Path]], session: Session, run: RunSettin
         entities = Scan(path, "").entities
         if (entities.get("sub"), entities.get("ses")) != (session.subject, session.session):
             raise InputError(f"it lies in the folder of {session.name}", "Rename or move it", path)
-    for kind in ("dwi", "fmap"):
-        _check_single(images.get(kind, []))
 
 
 def _check_single(paths: Sequence[Path]) -> None:
@@ -113,37 +148,21 @@ def _check_single(paths: Sequence[Path]) -> None:
 
 
 def _best(paths: Sequence[Path], run: RunSettings, notes: list[str]) -> Scan | None:
-    """The scan with the thinnest slices; among equals the last run, since a repeat mends a bad scan."""
-    if not paths:
-        return None
-    best = paths[0]
-    if len(paths) > 1:
-        import numpy as np
-
-        from smallvessel.interfaces.io.images import open_image, world_affine
-
-        def rank(path: Path) -> tuple[bool, float, str, str]:
-            entities = Scan(path, "").entities
-            side = np.linalg.norm(world_affine(open_image(path))[:3, :3], axis=0).max()
-            return "ce" not in entities, -round(side, 1), entities.get("run", "").zfill(9), path.name
-
-        best = max(paths, key=rank)
-        others = ", ".join(sorted(path.name for path in paths if path != best))
-        notes.append(f"{best.name} was used, and not {others}. --bids-filter-file chooses another.")
-    return _scan(best, run.bids_dir, "raw", sidecars=False)
+    return _scan(best_scan(paths, notes), run.bids_dir, "raw") if paths else None
 
 
 def _users_mask(session: Session, flair: Scan, run: RunSettings) -> Scan | None:
     """This FLAIR's mask in --derivatives. Other scans' masks and template-space copies are passed over."""
+    roots = _derived(session, run, "anat", ["label-WMH_*mask", "label-WMH_*dseg"])
     masks = [
-        mask
-        for mask in _derived(session, run, "anat", ["label-WMH_*mask", "label-WMH_*dseg"])
-        if all(mask.entities.get(key) in (None, flair.entities.get(key)) for key in CARRIED_ENTITIES)
+        path
+        for path in roots
+        if all(entities_of(path.name).get(key) in (None, flair.entities.get(key)) for key in CARRIED_ENTITIES)
     ]
     if len(masks) > 1:
-        cause = f"{len(masks)} WMH masks fit {flair.path.name}: {', '.join(m.path.name for m in masks)}"
-        raise InputError(cause, "Keep one of them in --derivatives", masks[0].path.parent)
-    return masks[0] if masks else None
+        cause = f"{len(masks)} WMH masks fit {flair.path.name}: {', '.join(mask.name for mask in masks)}"
+        raise InputError(cause, "Keep one of them in --derivatives", masks[0].parent)
+    return next((_scan(mask, roots[mask], link_name(run, roots[mask])) for mask in masks), None)
 
 
 def _holds(root: Path, pattern: str) -> bool:
@@ -155,26 +174,20 @@ def _holds_since(root: Path, pattern: str, _changed: int) -> bool:
     return any(any(root.glob(f"{folder}/{pattern}")) for folder in ("sub-*", "sub-*/ses-*"))
 
 
-def _derived(session: Session, run: RunSettings, datatype: str, endings: Sequence[str]) -> list[Scan]:
-    """From --derivatives or, where they have none, from the folders that the session remembers."""
-    scans: list[Scan] = []
+def _derived(session: Session, run: RunSettings, datatype: str, endings: Sequence[str]) -> dict[Path, Path]:
+    """Files with their dataset's top: from --derivatives, or else the folders that the session remembers."""
+    roots: dict[Path, Path] = {}
     for root in dict.fromkeys((*run.derivatives, *run.remembered)):
-        if root not in run.derivatives and scans:
+        if root not in run.derivatives and roots:
             break
         folder = root.joinpath(*session.name.split("_"), datatype)
         paths = {path for ending in endings for path in folder.glob(f"{session.name}_*{ending}.nii*")}
         _check_single(list(paths))
         for path in sorted(paths):
             if "_space-MNI" not in path.name and path.name.endswith((".nii", ".nii.gz")):
-                scans.append(_scan(path, root, link_name(run, root), sidecars=datatype == "dwi"))
-    return scans
+                roots[path] = root
+    return roots
 
 
-def _scan(path: Path, root: Path, dataset: str, sidecars: bool = True) -> Scan:
-    scan = Scan(require_file(path), f"bids:{dataset}:{path.relative_to(root).as_posix()}")
-    if not sidecars:
-        return scan
-    metadata, (bval, bvec) = read_sidecars(path, root), gradient_files(path, root)
-    return replace(
-        scan, metadata=metadata, bval=bval and require_file(bval), bvec=bvec and require_file(bvec)
-    )
+def _scan(path: Path, root: Path, dataset: str) -> Scan:
+    return Scan(require_file(path), diffusion.uri_of(path, root, dataset))

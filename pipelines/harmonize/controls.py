@@ -44,7 +44,7 @@ def find_candidates(
     request: HarmonizeRequest, people: Participants, column: str, earlier: Model | None
 ) -> dict[str, list[Candidate]]:
     """The controls of every site that has a DWI. A person counts once at a site, with their first visit."""
-    run = request.run
+    run, fieldmaps = request.run, request.settings.diffusion.preprocessing.correct_susceptibility
     subjects = {files.subject: files for files in find_images(run)}
     everyone = [(path.name[4:], None) for path in run.bids_dir.glob("sub-*")]
     visits = [(path.parent.name[4:], path.name[4:]) for path in run.bids_dir.glob("sub-*/ses-*")]
@@ -75,7 +75,7 @@ def find_candidates(
                 )
                 continue
             try:
-                session = build_session(files, label, run, ["diffusion"])
+                session = build_session(files, label, run, ["diffusion"], fieldmaps)
                 shell = choose_shell(check_runs(*session_runs(session)))
             except InputError as error:
                 refusals.add(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError
 from smallvessel.interfaces.io.stamps import quick_stamp
@@ -123,13 +124,14 @@ def _choose_scans(
     run = replace(
         run, remembered=tuple(sorted({root_of(path) for path in earlier if root_of(path).is_dir()}))
     )
-    label = plan.folder.session
+    fieldmaps = settings.diffusion.preprocessing.correct_susceptibility
+    build = partial(build_session, files, plan.folder.session, run, fieldmaps=fieldmaps)
     try:
-        plan.session = build_session(files, label, run, settings.pipelines)
+        plan.session = build(settings.pipelines)
     except InputError as error:
         for pipeline in running(settings.pipelines):
             try:
-                build_session(files, label, run, with_required([pipeline.name]))
+                build(with_required([pipeline.name]))
             except InputError as own:
                 plan.refused[pipeline.name] = own
         plan.refused = _with_dependents(plan.refused, settings)
@@ -137,7 +139,7 @@ def _choose_scans(
             others := [name for name in settings.pipelines if name not in plan.refused]
         ):
             raise error
-        plan.session = build_session(files, label, run, others)
+        plan.session = build(others)
     theirs = [*run.derivatives, *run.remembered]
     used = [path for path in plan.session.files if any(map(path.is_relative_to, theirs))]
     plan.derivatives = still_remembered(earlier, used)

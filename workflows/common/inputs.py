@@ -17,7 +17,17 @@ ACQUISITION_KEYS = (
     "EffectiveEchoSpacing",
     "EchoTime",
 )
+FIELDMAP_KEYS = ("EchoTime", "EchoTime1", "EchoTime2", "Units", "Manufacturer")
 ASSIGNMENT_KEYS = ("IntendedFor", "B0FieldIdentifier", "B0FieldSource")  # of fieldmaps to scans
+GRADIENT_ECHO_SUFFIXES = (
+    "phasediff",
+    "phase1",
+    "phase2",
+    "fieldmap",
+    "magnitude",
+    "magnitude1",
+    "magnitude2",
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,11 @@ class Scan:
     metadata: dict[str, Any] = field(default_factory=dict)
     bval: Path | None = None
     bvec: Path | None = None
+    bvec_along_image: bool = False  # as QSIPrep writes it: in the image's axes, where FSL may mirror x
+
+    @property
+    def suffix(self) -> str:
+        return self.path.name.partition(".")[0].rpartition("_")[2]
 
     @property
     def entities(self) -> dict[str, str]:
@@ -45,7 +60,7 @@ class Session:
     t1w: Scan | None = None  # from another visit where this one has diffusion alone
     flair: Scan | None = None
     dwi: tuple[Scan, ...] = ()
-    fieldmaps: tuple[Scan, ...] = ()  # fmap/*_epi
+    fieldmaps: tuple[Scan, ...] = ()  # the files in fmap/
     wmh_mask: Scan | None = None  # the user's own, from --derivatives
     preprocessed_dwi: tuple[Scan, ...] = ()  # from --derivatives
     notes: tuple[str, ...] = ()
@@ -63,7 +78,8 @@ class Session:
 
     @property
     def scans(self) -> list[Scan]:
-        found = (self.t1w, self.flair, self.wmh_mask, *self.dwi, *self.fieldmaps, *self.preprocessed_dwi)
+        """Those that are read. Preprocessed DWI stands in for the raw."""
+        found = (self.t1w, self.flair, self.wmh_mask, *(self.preprocessed_dwi or self.dwi), *self.fieldmaps)
         return [scan for scan in found if scan]
 
     @property

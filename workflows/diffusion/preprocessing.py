@@ -10,6 +10,7 @@ from smallvessel.interfaces.diffusion.distortion import EstimateDistortion, Resa
 from smallvessel.interfaces.diffusion.normalization import NormalizeDwi
 from smallvessel.interfaces.diffusion.reading import CheckGradients, Denoise, ReadSeries, RemoveGibbs
 from smallvessel.interfaces.io.dwi_runs import DwiRun
+from smallvessel.interfaces.io.fieldmaps import Fieldmap
 from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.inputs import Destination
 from smallvessel.workflows.common.publishing import Product, fields_node, publish
@@ -40,6 +41,7 @@ def init_preprocessing_wf(
     destination: Destination,
     settings: PreprocessingSettings,
     *,
+    gradient_echo: Sequence[Fieldmap] = (),
     threads: int = 1,
     memory_gb: float = 2.0,
 ) -> Workflow:
@@ -66,7 +68,9 @@ def init_preprocessing_wf(
     resample = Node(ResampleDwi(settings=settings.voxel_mm), "resample", n_procs=threads, mem_gb=memory_gb)
     workflow.connect(chain[-1], "series", resample, "series")
     if settings.correct_susceptibility:
-        distortion = Node(EstimateDistortion(settings=settings.sloppy), "distortion", mem_gb=memory_gb)
+        images = [path for fieldmap in gradient_echo for path in fieldmap.images.values()]
+        estimate = EstimateDistortion(settings=settings.sloppy, fieldmaps=list(gradient_echo), files=images)
+        distortion = Node(estimate, "distortion", mem_gb=memory_gb)
         workflow.connect(chain[-1], "series", distortion, "series")
         workflow.connect(read, "reversed_b0", distortion, "reversed_b0")
         pass_on(workflow, inputnode, distortion, "t1w", "anatomy_mask", "anatomy_to_template")

@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from nipype import Workflow
 
 from smallvessel.algorithms.diffusion.settings import DiffusionSettings
 from smallvessel.interfaces.io.dwi_runs import DwiRun, check_runs, memory_needed_gb
-from smallvessel.workflows.common.inputs import ACQUISITION_KEYS, Destination, Scan, Session
+from smallvessel.interfaces.io.fieldmaps import Fieldmap
+from smallvessel.interfaces.io.images import open_image
+from smallvessel.workflows.common.fieldmaps import Acquisition, is_epi, meant_for
+from smallvessel.workflows.common.inputs import ACQUISITION_KEYS, FIELDMAP_KEYS, Destination, Scan, Session
 from smallvessel.workflows.common.publishing import fields_node
 from smallvessel.workflows.diffusion.connectome import init_connectome_wf
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, SPACE_FIELDS, init_preprocessing_wf
@@ -28,44 +32,43 @@ def session_runs(session: Session) -> tuple[list[DwiRun], list[DwiRun]]:
     """The DWI runs and the fieldmap EPIs to start from. Preprocessed scans stand in for raw ones."""
     if session.preprocessed_dwi:
         return [_run(scan, raw=False) for scan in session.preprocessed_dwi], []
-    return [_run(scan) for scan in session.dwi], [_run(scan) for scan in _fieldmaps(session)]
+    epis = [one[0] for one in _fieldmaps(session) if is_epi(one)]
+    return [_run(scan) for scan in session.dwi], [_run(scan) for scan in epis]
 
 
-def _fieldmaps(session: Session) -> list[Scan]:
-    """Those whose sidecars assign them to the DWI; failing that, those that are assigned to nothing."""
-    names = {scan.path.name.partition(".")[0] for scan in session.dwi}
-    sources = {source for scan in session.dwi for source in _listed(scan, "B0FieldSource")}
-    assigned, free = [], []
-    for scan in session.fieldmaps:
-        targets = {target.rpartition("/")[2].partition(".")[0] for target in _listed(scan, "IntendedFor")}
-        identifiers = set(_listed(scan, "B0FieldIdentifier"))
-        if targets & names or identifiers & sources:
-            assigned.append(scan)
-        elif not targets and not identifiers:
-            free.append(scan)
-    return assigned or sorted(free, key=lambda scan: "dwi" not in scan.entities.get("acq", "").lower())
+def _fieldmaps(session: Session) -> list[Acquisition]:
+    return [] if session.preprocessed_dwi else meant_for(session.dwi, session.fieldmaps)
 
 
-def _listed(scan: Scan, key: str) -> list[str]:
-    """A sidecar's value that BIDS allows as one string or as a list."""
-    value = scan.metadata.get(key) or []
-    return [str(item) for item in (value if isinstance(value, list) else [value])]
+def _gradient_echo(session: Session) -> list[Fieldmap]:
+    return [
+        Fieldmap({s.suffix: str(s.path) for s in one}, {s.suffix: _steering(s, FIELDMAP_KEYS) for s in one})
+        for one in _fieldmaps(session)
+        if not is_epi(one)
+    ]
+
+
+def _steering(scan: Scan, keys: Sequence[str]) -> dict[str, Any]:
+    return {key: scan.metadata[key] for key in keys if key in scan.metadata}
 
 
 def _run(scan: Scan, raw: bool = True) -> DwiRun:
     bval, bvec = (str(path) if path else None for path in (scan.bval, scan.bvec))
-    metadata = {key: scan.metadata[key] for key in ACQUISITION_KEYS if key in scan.metadata}
-    return DwiRun(str(scan.path), bval, bvec, metadata, corrected=not raw)
+    return DwiRun(
+        str(scan.path), bval, bvec, _steering(scan, ACQUISITION_KEYS), not raw, scan.bvec_along_image
+    )
 
 
 def dwi_destination(session: Session, output_dir: Path) -> Destination:
-    also = [session.t1w or session.flair, *(() if session.preprocessed_dwi else _fieldmaps(session))]
+    also = [session.t1w or session.flair, *(scan for one in _fieldmaps(session) for scan in one)]
     return Destination.of(output_dir, session, session.preprocessed_dwi or session.dwi, also)
 
 
 def check_session(session: Session, pipelines: Sequence[str]) -> None:
     """Raise `InputError` if the headers and gradient files show that the session cannot be processed."""
     check_runs(*session_runs(session), connectome="connectome" in pipelines)
+    for path in (path for fieldmap in _gradient_echo(session) for path in fieldmap.images.values()):
+        open_image(path, series=True)
 
 
 def init_diffusion_wf(
@@ -93,7 +96,13 @@ def init_diffusion_wf(
     memory_gb = memory_needed_gb(runs, steps.voxel_mm)
     destination = dwi_destination(session, output_dir)
     preprocessing = init_preprocessing_wf(
-        runs, fieldmaps, destination, steps, threads=threads, memory_gb=memory_gb
+        runs,
+        fieldmaps,
+        destination,
+        steps,
+        gradient_echo=_gradient_echo(session),
+        threads=threads,
+        memory_gb=memory_gb,
     )
     measures = init_measures_wf(session, output_dir, settings, pipelines=pipelines, threads=threads)
     for ours, theirs in _FROM_ANATOMY.items():

@@ -8,7 +8,14 @@ from scipy.spatial.transform import Rotation
 from smallvessel.algorithms.diffusion.harmonics import hemisphere
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.diffusion.reading import _header_findings
-from smallvessel.interfaces.io.dwi_runs import DwiRun, check_runs, group_runs, load_series, read_header
+from smallvessel.interfaces.io.dwi_runs import (
+    DwiRun,
+    check_runs,
+    group_runs,
+    load_series,
+    read_header,
+    read_headers,
+)
 from smallvessel.interfaces.io.dwi_series import read_series, write_series
 from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
 
@@ -25,9 +32,11 @@ def text(rows, separator=" ", end="\n"):
 
 @pytest.fixture
 def write(tmp_path):
-    def run(name="sub-01", data=DATA, bval=None, bvec=None, encoding="utf-8", **metadata):
+    def run(name="sub-01", data=DATA, bval=None, bvec=None, encoding="utf-8", slices_up=0, **metadata):
         paths = [tmp_path / f"{name}_dwi.{extension}" for extension in ("nii.gz", "bval", "bvec")]
-        nib.save(nib.Nifti1Image(data, AFFINE), paths[0])
+        nib.save(
+            nib.Nifti1Image(data, AFFINE @ nib.affines.from_matvec(np.eye(3), (0, 0, slices_up))), paths[0]
+        )
         paths[1].write_bytes((text(BVALS) if bval is None else bval).encode(encoding))
         paths[2].write_bytes((text(BVECS.T) if bvec is None else bvec).encode(encoding))
         return DwiRun(*map(str, paths), metadata)
@@ -48,6 +57,11 @@ FORMS = {
     "a vector on the b0": {"bvec": text(np.where(BVALS == 0, 0.577, BVECS.T))},
     **{f"b0 as {b}": {"bval": text([b, *BVALS[1:]])} for b in (1.29, 5, 60)},
     "jitter": {"bval": text([0, 995, 1005, 995, 995, 1000, 1005, 995, 995])},
+    "swapped files": {"bval": text(BVECS.T), "bvec": text(BVALS)},
+    "JSON lists": {"bval": str(BVALS.tolist()), "bvec": str(BVECS.tolist())},
+    "MRtrix3's table": dict.fromkeys(
+        ["bval", "bvec"], text(np.c_[BVECS @ (AFFINE[:3, :3] / (2, 2, 4)).T, BVALS])
+    ),
     "trace volume": {
         "data": np.concatenate([DATA, DATA[..., :1]], axis=3),
         "bval": text([*BVALS, 1000]),
@@ -82,6 +96,7 @@ def test_a_scan_split_over_runs_is_the_whole_scan(write):
     [
         ({"bval": text(BVALS[:-1])}, "bval", "8 b-values for 9 volumes"),
         ({"bvec": text(BVECS.T[:2])}, "bvec", "2 rows of 9"),
+        ({"bvec": text(np.c_[BVECS, 2 * BVALS])}, "bvec", "b-values are not those"),
         ({"bvec": ""}, "bvec", "empty"),
         ({"bvec": "x y z\n" + text(BVECS)}, "bvec", "line 1: 'x' is not a number"),
         ({"bval": text(BVALS * 1e6)}, "bval", "volume 2 is 1e"),
@@ -124,6 +139,33 @@ def test_labels_give_the_sign_that_sidecars_lack(write):
     assert read_header(ap).phase.opposes(read_header(pa).phase)
     assert not read_header(ap).phase.opposes(read_header(plain).phase)
     assert [len(group) for group in group_runs([ap, pa, ap])] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("names", "codes", "opposed", "conflict"),
+    [
+        (("dir-AP", "dir-PA"), ("j-", "j"), True, False),
+        (("dir-AP", "dir-PA"), ("j", "j-"), True, False),
+        (("dir-AP", "dir-PA"), ("j", "j"), True, True),
+        (("acq-LR", "acq-RL"), ("j-", "j-"), True, True),
+        (("dir-AP_run-1", "dir-AP_run-2"), ("j-", "j"), True, True),
+        (("dir-AP", "dir-LR"), ("j", "j"), False, True),
+        (("dir-98", "dir-99"), ("j", "j"), False, False),
+    ],
+)
+def test_names_and_sidecars_that_disagree_on_the_phase_encoding(write, names, codes, opposed, conflict):
+    runs = [write(f"s_{name}", PhaseEncodingDirection=code) for name, code in zip(names, codes, strict=True)]
+    for first, second in (read_headers(runs), read_headers(runs[:1], runs[1:])):
+        assert first.phase.opposes(second.phase) == opposed
+        assert all(name in first.conflict + second.conflict for name in names) == conflict
+
+
+@pytest.mark.parametrize(("entity", "slices_up"), [("chunk", 4), ("chunk", 2), ("run", 3)])
+def test_slabs_of_one_head_are_refused_at_the_start(write, entity, slices_up):
+    first = write(f"sub-1_{entity}-1")
+    assert len(check_runs([first, write(f"sub-1_{entity}-2", slices_up=0.2)])) == 18
+    with pytest.raises(InputError, match="different parts of the head"):
+        check_runs([first, write(f"sub-1_{entity}-2", slices_up=slices_up)])
 
 
 @pytest.mark.parametrize("strides", ["1,2,3,4", "-2,3,1,4", "3,-1,-2,4", "-1,-2,-3,4"])

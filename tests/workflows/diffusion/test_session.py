@@ -37,7 +37,7 @@ SLOPPY = DiffusionSettings(
 
 class Results:
     def __init__(self, folder):
-        self.path = folder.find
+        self.output_dir, self.path = folder.output_dir, folder.find
         findings = Findings.merge(part.findings for part in folder.parts().values())
         self.markers, self.flags, self.notes = findings.markers, findings.flags, findings.notes
 
@@ -102,7 +102,8 @@ def with_anatomy(tissue, lesions, tmp_path_factory):
         tracking=replace(SLOPPY.tracking, save_streamlines=True),
         atlases=(AtlasChoice(), AtlasChoice("Schaefer100")),
     )
-    return process(Session("1", dwi=(scan,)), root, settings, **files)
+    untimed = Scan(save_volume(brain, root / "sub-1_phasediff.nii"), "", {"EchoTime1": 0.005})
+    return process(Session("1", dwi=(scan,), fieldmaps=(untimed,)), root, settings, **files)
 
 
 def test_the_known_bundles_are_the_strongest_edges(with_anatomy):
@@ -117,6 +118,7 @@ def test_markers_match_the_simulation(with_anatomy):
     assert markers["nawm_md"] == pytest.approx(WHITE[1], rel=0.06)
     assert markers["dwi_drift_percent"] == pytest.approx(100 * Artefacts.drift, abs=0.5)
     assert markers["dwi_distortion_correction"] == "t1w"
+    assert any("phasediff.nii was not used" in note and "EchoTime2" in note for note in with_anatomy.notes)
     assert {name.removesuffix("_schaefer100") for name in markers} <= set(marker_definitions())
     assert markers["global_efficiency_fa"] != markers["global_efficiency_fa_schaefer100"]
 
@@ -129,6 +131,11 @@ def test_published_files_agree_with_the_markers(with_anatomy):
     streamlines = nib.streamlines.load(with_anatomy.path("dwi/streamlines.tck")).streamlines
     assert len(streamlines) == with_anatomy.markers["streamline_count"]
     assert np.loadtxt(with_anatomy.path("dwi/atlas-Schaefer100_meas-fa_relmat.dense.tsv")).shape == (100, 100)
+
+
+def test_the_released_files_and_columns_are_written(with_anatomy, broken_promises):
+    markers = {"sub-X/sub-X_markers.tsv": list(with_anatomy.markers)}
+    assert not broken_promises("diffusion", with_anatomy.output_dir, markers)
 
 
 def test_the_report_shows_every_stage(with_anatomy):
