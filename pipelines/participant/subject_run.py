@@ -13,6 +13,7 @@ from smallvessel.interfaces.publishing.aside import keep_edit, set_aside
 from smallvessel.interfaces.publishing.marker_tables import altered_table, gather, table_findings, write_table
 from smallvessel.interfaces.publishing.records import Provenance, SessionFolder
 from smallvessel.pipelines.participant.across import across_request, visits_now
+from smallvessel.pipelines.participant.bvec_fix import sparing_sound_bvecs
 from smallvessel.pipelines.participant.planning import missing_results
 from smallvessel.pipelines.participant.plans import ParticipantPlan, SessionPlan, SubjectPlan
 from smallvessel.pipelines.request import ParticipantRequest
@@ -32,6 +33,7 @@ from smallvessel.reports.page import Section, render_page, render_sections
 from smallvessel.workflows.common.context import SessionContext, SubjectContext, Visit
 from smallvessel.workflows.registry import PIPELINES, Pipeline, harmonizable, with_dependents
 from smallvessel.workflows.session import init_session_wf, init_summary_wf
+from smallvessel.workflows.settings import ParticipantSettings
 from smallvessel.workflows.subject import init_subject_wf, init_visits_wf
 
 
@@ -48,10 +50,14 @@ def session_graph(found: SessionPlan, request: ParticipantRequest) -> tuple[Work
     assert found.session is not None
     run = replace(request.run, remembered=tuple({root_of(path) for path in found.derivatives or ()}))
     pipelines = tuple(name for name in request.settings.pipelines if name not in found.refused)
-    settings, session = replace(request.settings, pipelines=pipelines), found.session
-    context = SessionContext(session, run.output_dir, settings, found.site, run.threads)
-    sources = Sources(run, settings, session.files, found.site, session.notes, found.inventory)
-    return init_session_wf(context, with_dependents(found.refused)), sources
+    session = found.session
+
+    def build(settings: ParticipantSettings) -> tuple[Workflow, Sources]:
+        context = SessionContext(session, run.output_dir, settings, found.site, run.threads)
+        sources = Sources(run, settings, session.files, found.site, session.notes, found.inventory)
+        return init_session_wf(context, with_dependents(found.refused)), sources
+
+    return sparing_sound_bvecs(build, replace(request.settings, pipelines=pipelines), found.folder)
 
 
 class SubjectRun:
