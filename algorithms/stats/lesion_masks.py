@@ -83,10 +83,14 @@ class Blocks:
 
 @dataclass(frozen=True)
 class LesionMasks:
-    """`shares` is people × blocks. Shares, unlike a second threshold, keep each person's volume."""
+    """`shares` is people × blocks. Shares, unlike a second threshold, keep each person's volume.
+
+    `missing` has, in the same way, the share of each block where WMH could not be seen.
+    """
 
     blocks: Blocks
     shares: sparse.csr_array
+    missing: sparse.csr_array | None = None
 
     @classmethod
     def from_volumes(cls, masks: Iterable[Volume], voxel_mm: float = 2.0) -> "LesionMasks":
@@ -104,7 +108,13 @@ class LesionMasks:
 
     def select(self, people: Sequence[int] | NDArray) -> "LesionMasks":
         """The masks at some positions."""
-        return LesionMasks(self.blocks, self.shares[np.asarray(people)])
+        rows = np.asarray(people)
+        return LesionMasks(self.blocks, self.shares[rows], self.gaps[rows] if self.gaps.nnz else None)
+
+    @property
+    def gaps(self) -> sparse.csr_array:
+        """`missing`, and empty where that is None."""
+        return sparse.csr_array(self.shares.shape, dtype=np.float32) if self.missing is None else self.missing
 
     @property
     def volumes_ml(self) -> NDArray[np.float64]:

@@ -1,7 +1,7 @@
 """The lesion probability model: fitting it to a cohort, and holding one person against it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.stats.centiles import MIN_FOR_CENTILES, CentileCurves, fit_centiles
 from smallvessel.algorithms.stats.design import PERSON, level_names, require_columns
+from smallvessel.algorithms.stats.lesion_gaps import filled, roughly_filled
 from smallvessel.algorithms.stats.lesion_masks import BinnedLesions, Blocks, LesionMasks, cropped
 from smallvessel.algorithms.stats.lesion_paper import KNOT_STEP, fit_paper_spline
 from smallvessel.algorithms.stats.lesion_penalised import PenalisedSpline, Smoothing
@@ -24,6 +25,8 @@ MIN_PEOPLE = 5
 EVERYONE = "all"
 # How far beyond the covariate's range, as a share of it, the nearest end still stands in.
 _OVERHANG = 0.05
+# Each takes the error in a gap down by the share of people who have that gap.
+_FILLING_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -103,17 +106,24 @@ class LesionModel:
         value: float,
         group: str | None = None,
         unusual_below: float = UNUSUAL_BELOW,
+        missing: sparse.csr_array | None = None,
     ) -> dict[str, float]:
-        """One person's load, expected load, unusual load and centile, from `Blocks.shares`."""
+        """One person's load, expected load, unusual load and centile, from `Blocks.shares`.
+
+        Nothing is expected in the `missing` shares, and the centile is that of a like load throughout.
+        """
         atlas = self.atlas_for(value, group)
         expected, block_ml = atlas.probability(value).ravel(), self.blocks.block_ml
         volume = float(shares.data.sum(dtype=float) * block_ml)
         unusual = shares.data[expected[shares.indices] < unusual_below]
+        whole = float(expected.sum(dtype=float) * block_ml)
+        hidden = 0.0 if missing is None else float(missing.data @ expected[missing.indices]) * block_ml
+        comparable = volume * whole / max(whole - hidden, 1e-9) if hidden else volume
         return {
             "lesion_volume_ml": volume,
-            "expected_volume_ml": float(expected.sum(dtype=float) * block_ml),
+            "expected_volume_ml": whole - hidden,
             "unusual_volume_ml": float(unusual.sum(dtype=float) * block_ml),
-            "centile": atlas.centiles.centile(value, volume) if atlas.centiles else np.nan,
+            "centile": atlas.centiles.centile(value, comparable) if atlas.centiles else np.nan,
         }
 
 
@@ -188,6 +198,28 @@ def fit_atlas(
 ) -> LesionAtlas:
     """Fit one group, with one mask a person. A given `smoothing` skips the cross-validation."""
     support = masks.support()
+    if not masks.gaps.nnz:
+        return _fit_whole(masks, support, values, settings, smoothing)
+    first = _fit_whole(roughly_filled(masks), support, values, settings, smoothing)
+    for tried in (tried for tried in first.selection if tried["chosen"]):
+        smoothing = Smoothing(**{part.name: tried[part.name] for part in fields(Smoothing)})  # type: ignore[arg-type]
+    atlas = first
+
+    def expected(person: int, blocks: NDArray) -> NDArray:
+        return atlas.probability(values[person]).ravel()[blocks]
+
+    for _ in range(_FILLING_ROUNDS):
+        atlas = _fit_whole(filled(masks, expected), support, values, settings, smoothing)
+    return replace(atlas, selection=first.selection)
+
+
+def _fit_whole(
+    masks: LesionMasks,
+    support: NDArray[np.bool_],
+    values: NDArray,
+    settings: LesionModelSettings,
+    smoothing: Smoothing | None,
+) -> LesionAtlas:
     box, spacing = cropped(support), masks.blocks.spacing
     shares = masks.shares[:, np.flatnonzero(support)]
     data = BinnedLesions.count(shares, values, settings.bins)

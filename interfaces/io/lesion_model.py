@@ -62,7 +62,7 @@ def read_masks(paths: Sequence[str | Path], voxel_mm: float) -> LesionMasks:
 
 def save_masks(masks: LesionMasks, rows: Sequence[int], path: Path) -> Path:
     """Masks and their rows in the cohort, for the work folder only."""
-    shares, blocks = masks.shares, masks.blocks
+    shares, blocks = sparse.vstack([masks.shares, masks.gaps], format="csr"), masks.blocks
     geometry: dict[str, Any] = {
         "shape": blocks.fine.shape,
         "affine": blocks.fine.affine,
@@ -81,9 +81,8 @@ def load_masks(path: str | Path) -> tuple[LesionMasks, list[int]] | None:
             Grid(tuple(saved["shape"].tolist()), saved["affine"]), tuple(saved["factors"].tolist())
         )
         parts = (saved["data"], saved["indices"], saved["indptr"])
-        return LesionMasks(
-            blocks, sparse.csr_array(parts, (len(rows), int(np.prod(blocks.grid.shape))))
-        ), rows
+        both = sparse.csr_array(parts, (2 * len(rows), int(np.prod(blocks.grid.shape))))
+        return LesionMasks(blocks, both[: len(rows)], both[len(rows) :]), rows
 
 
 def save_model(model: LesionModel, path: str | Path) -> Path:
