@@ -1,4 +1,4 @@
-"""The data dictionary of the group level's files and columns, from group.toml."""
+"""The data dictionary of the group level's files and columns, from group.toml, and the quality flags."""
 
 import tomllib
 from fnmatch import fnmatchcase
@@ -10,6 +10,11 @@ from typing import Any
 @cache
 def _definitions() -> dict[str, Any]:
     return tomllib.loads(Path(__file__).with_name("group.toml").read_text("utf-8"))
+
+
+def quality_flags() -> list[str]:
+    by_source = tomllib.loads(Path(__file__).with_name("flags.toml").read_text("utf-8"))
+    return [flag for flags in by_source.values() for flag in flags]
 
 
 def describe_file(name: str) -> dict[str, str]:

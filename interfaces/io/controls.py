@@ -1,4 +1,4 @@
-"""What --controls selects: a condition on the participants' columns, or a list. It is never evaluated."""
+"""What --controls or --exclude selects: a condition on columns, or a list. It is never evaluated."""
 
 import operator
 import os
@@ -29,12 +29,33 @@ def parse_controls(words: Sequence[str], people: Participants, known: Sequence[K
     """A test of a (subject, session). `known` holds those that the dataset has."""
     text = " ".join(words).strip()
     if len(words) == 1 and text not in people.columns and os.path.isfile(os.path.expanduser(text)):
-        return _listed(_read_list(Path(text).expanduser()), known)
-    if text in people.columns:
-        return _marked(text, people)
-    if re.search(r"[=<>!()\[]|\sin\s", text):
-        return _Condition(text, people, known).whole()
+        return _listed([_key(word) for word in read_list(Path(text).expanduser())], known)
+    if text in people.columns or is_condition(text):
+        return parse_rule(text, people, known, "--controls")
     return _listed([_key(word) for word in re.split(r"[\s,;]+", text) if word], known)
+
+
+def is_condition(text: str) -> bool:
+    return bool(re.search(r"[=<>!()\[]|\sin\s", text))
+
+
+def parse_rule(text: str, people: Participants, known: Sequence[Key], option: str) -> Rule:
+    """A condition, or a yes/no column. Messages name the `option` that gave it."""
+    if text in people.columns:
+        return _marked(text, people, option)
+    return _Condition(text, people, known, option).whole()
+
+
+def read_list(path: Path) -> list[str]:
+    """The words of a file, or the subjects and sessions of a table."""
+    text = read_text(path)
+    if re.search(r"(?i)participant[ _-]id", text.strip().partition("\n")[0]):
+        return [_name(key) for key in read_people(path).rows]
+    return [word for word in re.split(r"[\s,;]+", re.sub("#.*", "", text)) if word]
+
+
+def _name(key: Key) -> str:
+    return f"sub-{key[0]}" + f"_ses-{key[1]}" * bool(key[1])
 
 
 def _key(word: str) -> Key:
@@ -44,27 +65,20 @@ def _key(word: str) -> Key:
     return found[1], found[2]
 
 
-def _read_list(path: Path) -> list[Key]:
-    text = read_text(path)
-    if re.search(r"(?i)participant[ _-]id", text.strip().partition("\n")[0]):
-        return list(read_people(path).rows)
-    return [_key(word) for word in re.split(r"[\s,;]+", re.sub("#.*", "", text)) if word]
-
-
 def _listed(keys: list[Key], known: Sequence[Key]) -> Rule:
     present = {*known, *((subject, None) for subject, _ in known)}
     if absent := [key for key in keys if key not in present]:
-        names = ", ".join(f"sub-{subject}" + f"_ses-{session}" * bool(session) for subject, session in absent)
+        names = ", ".join(map(_name, absent))
         raise UsageError(f"--controls names {names}, which is not a column or in the dataset", _REMEDY)
     chosen = set(keys)
     return lambda key: key in chosen or (key[0], None) in chosen
 
 
-def _marked(column: str, people: Participants) -> Rule:
+def _marked(column: str, people: Participants, option: str) -> Rule:
     people.require(column)
     values = {(people.label(*key, column) or "no").lower() for key in people.rows}
     if other := sorted(values - _YES - _NO):
-        remedy = f'Say which value marks a control, as in --controls "{column} == {other[0]}"'
+        remedy = f'Say which value is meant, as in {option} "{column} == {other[0]}"'
         raise UsageError(f"the column {column!r} holds more than yes and no", remedy, people.path)
     return lambda key: (people.label(*key, column) or "no").lower() in _YES
 
@@ -72,7 +86,8 @@ def _marked(column: str, people: Participants) -> Rule:
 class _Condition:
     """`and` binds more tightly than `or`. A missing value fails every comparison, `!=` too."""
 
-    def __init__(self, text: str, people: Participants, known: Sequence[Key]) -> None:
+    def __init__(self, text: str, people: Participants, known: Sequence[Key], option: str) -> None:
+        self._option = option
         self._text, self._people, self._known = text, people, [*known, *people.rows]
         # Each token is its text, and whether it is a sign or keyword rather than a name or value.
         self._rest = [
@@ -102,7 +117,7 @@ class _Condition:
 
     def _unexpected(self, wanted: str) -> UsageError:
         found = f"has {self._rest[0][0]!r}" if self._rest else "ends"
-        return UsageError(f"--controls {self._text!r} {found} where {wanted} should be", _REMEDY)
+        return UsageError(f"{self._option} {self._text!r} {found} where {wanted} should be", _REMEDY)
 
     def _either(self, depth: int) -> Rule:
         choices = [[self._term(depth)]]
@@ -152,7 +167,7 @@ class _Condition:
             # A slip in "group != patient" would otherwise train on the patients.
             if unknown := [text for text in texts if text.casefold() not in labels.values()]:
                 choices = ", ".join(sorted({str(cell) for cell in cells.values() if cell})[:20]) or "none"
-                cause = f"--controls asks for {unknown[0]!r}, which nobody has in the column {column!r}"
+                cause = f"{self._option} asks for {unknown[0]!r}, which nobody has in the column {column!r}"
                 raise InputError(cause, f"Choose from its values: {choices}", self._people.path)
         return lambda key: key in labels and (labels[key] in values) == wanted
 
@@ -163,11 +178,11 @@ class _Condition:
         except InputError:
             raise
         except ValueError:
-            cause = f"--controls uses {sign} on the column {column!r}, which holds words"
+            cause = f"{self._option} uses {sign} on the column {column!r}, which holds words"
             raise UsageError(cause, "Compare words with ==, != or in") from None
         return lambda key: key in numbers and _ORDERINGS[sign](numbers[key], bound)
 
     def _number(self, text: str) -> float:
         if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text, re.I):
-            raise UsageError(f"--controls {self._text!r} has {text!r} where a number should be", _REMEDY)
+            raise UsageError(f"{self._option} {self._text!r} has {text!r} where a number should be", _REMEDY)
         return float(text)
