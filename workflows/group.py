@@ -7,11 +7,15 @@ from nipype import Merge, Node, Workflow
 
 from smallvessel.algorithms.stats.settings import GroupSettings
 from smallvessel.interfaces.group.analysis import Analysis
+from smallvessel.interfaces.group.description import DescribeCohort
+from smallvessel.interfaces.group.figures import DrawFigures
 from smallvessel.interfaces.group.lesions import FitLesionModel, GatherMasks, LesionTests
 from smallvessel.interfaces.group.markers import CohortTable, MarkerModels, StandardStatistics
 from smallvessel.interfaces.group.networks import EdgeStatistics, GatherNetworks, NetworkSweep
+from smallvessel.interfaces.group.pairs import VisitPairs
 from smallvessel.interfaces.group.publish import PublishGroup
 from smallvessel.interfaces.group.skeleton import SkeletonTests
+from smallvessel.interfaces.group.tracts import TractStatistics
 
 # Three copies of the skeleton in single precision, with room for a user's larger one.
 _MAPS_GB_A_SESSION = 0.002
@@ -26,9 +30,14 @@ def init_group_wf(cohort: Path, output_dir: Path, settings: GroupSettings, sessi
         nodes.append(Node(kind(cohort=cohort, **inputs), name=name, mem_gb=mem_gb))
         return nodes[-1]
 
+    add("description", DescribeCohort)
     add("cohort_table", CohortTable)
     add("standard_statistics", StandardStatistics)
     add("marker_models", MarkerModels, settings=settings.models)
+
+    add("visit_pairs", VisitPairs, settings=settings.lesions.model.voxel_mm)
+    if "tracts" not in settings.skip:
+        add("tracts", TractStatistics, settings=settings.models)
 
     on_masks = []
     if "lesion-model" not in settings.skip:
@@ -71,12 +80,23 @@ def init_group_wf(cohort: Path, output_dir: Path, settings: GroupSettings, sessi
     if "skeleton" not in settings.skip:
         add("skeleton", SkeletonTests, maps_gb, settings=settings.models)
 
-    outcomes = Node(Merge(len(nodes)), name="outcomes", run_without_submitting=True)
-    for number, node in enumerate(nodes, start=1):
-        workflow.connect(node, "outcome", outcomes, f"in{number}")
+    def outcomes(name: str) -> Node:
+        merge = Node(Merge(len(nodes)), name=name, run_without_submitting=True)
+        for number, node in enumerate(nodes, start=1):
+            workflow.connect(node, "outcome", merge, f"in{number}")
+        return merge
+
+    if "figures" not in settings.skip:
+        workflow.connect(
+            outcomes("analyses"),
+            "out",
+            add("figures", DrawFigures, 1.0, settings=settings.models.formulas),
+            "outcomes",
+        )
+
     # Always run, since what it wrote may have been deleted.
     publish = Node(
         PublishGroup(cohort=cohort, output_dir=output_dir, settings=settings), "publish", overwrite=True
     )
-    workflow.connect(outcomes, "out", publish, "outcomes")
+    workflow.connect(outcomes("outcomes"), "out", publish, "outcomes")
     return workflow

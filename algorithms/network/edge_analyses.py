@@ -13,6 +13,7 @@ from smallvessel.algorithms.network.cohort import Networks
 from smallvessel.algorithms.network.measures import mean_of_finite
 from smallvessel.algorithms.overlap import dice
 from smallvessel.algorithms.stats.agreement import percent_difference
+from smallvessel.algorithms.stats.confounding import site_warnings, warning_about
 from smallvessel.algorithms.stats.formula import Term
 from smallvessel.algorithms.stats.mass_univariate import edgewise_tests, map_design
 from smallvessel.algorithms.stats.regression import false_discovery
@@ -77,16 +78,19 @@ def _require_weight(networks: Networks, weight: str) -> None:
         raise InputError(f"Not every connectome has a matrix of {weight}", "Choose another --edge-weight")
 
 
-def model_edges(networks: Networks, terms: Sequence[Term], weight: str, density: float) -> list[Row]:
+def model_edges(
+    networks: Networks, terms: Sequence[Term], weight: str, density: float, site: str | None = None
+) -> list[Row]:
     """A model's first term at each edge that the group threshold keeps."""
     _require_weight(networks, weight)
     plan = map_design(networks.sessions, terms)
     used = networks.sessions.iloc[plan.design.rows]
     values = np.where(networks.common_edges(used, density), networks.values(weight, used), np.nan)
-    tests, rows = edgewise_tests(plan, values), []
+    tests, warnings, rows = edgewise_tests(plan, values), site_warnings(used, terms, site), []
     for place, column in enumerate(plan.tested):
         found = {name: results[place] for name, results in tests.items()}
         start = {"weight": weight, "term": plan.design.names[column], "within_people": plan.paired}
+        start["warning"] = warnings.get(plan.design.names[column])
         rows += [start | row for row in networks.edge_rows(found, np.isfinite(found["p"]))]
     if not rows:
         raise InputError("No edge is found in enough people to test", "Add people, or use fewer terms")
@@ -127,6 +131,7 @@ def disrupted_edges(
                 if not tested.any():
                     raise InputError("No edge is found in enough people to test", "Add people")
                 start = {"group": group, "site": site, "weight": weight, "adjusted_for": covariates}
+                start["warning"] = warning_about(used, study.contrast, study.site)
                 for thresholded, family in ((False, tested), (True, tested & kept)):
                     survives = false_discovery(np.where(family, tests["p"], np.nan)) < ALPHA
                     affected = survives & (np.abs(tests["effect_size"]) > LARGE_EFFECT)

@@ -12,6 +12,7 @@ import pandas as pd
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.network.sweep import UNTHRESHOLDED
 from smallvessel.algorithms.stats.agreement import correlation
+from smallvessel.algorithms.stats.confounding import warning_about
 from smallvessel.algorithms.stats.design import PERSON, Design, build_design
 from smallvessel.algorithms.stats.formula import Variable, term_name
 from smallvessel.algorithms.stats.marker_analyses import WMH_VOLUME, fit_adjusted
@@ -45,10 +46,18 @@ def _by_level(swept: pd.DataFrame, measure: str) -> pd.DataFrame:
 
 
 def _tested(swept: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each tested measure, at the thresholds that leave anyone an edge."""
-    for measure in _TESTED:
-        if measure in swept and not (wide := _by_level(swept, measure).dropna(axis=1, how="all")).empty:
-            yield measure, wide
+    """Each tested measure, at the thresholds where it can differ between people.
+
+    The group threshold gives everyone the same edges but for those that they lack, and so the same
+    binary efficiency.
+    """
+    for measure in (measure for measure in _TESTED if measure in swept):
+        wide = _by_level(swept, measure)
+        varies = wide.max() - wide.min() > 1e-12 * wide.abs().max()
+        if measure == "global_efficiency_binary":
+            varies &= wide.columns.get_level_values("method") != "group"
+        if varies.any():
+            yield measure, wide.loc[:, varies]
 
 
 def _where(level: tuple) -> Row:
@@ -132,6 +141,7 @@ def time_by_group(
         raise InputError("There is neither a group column nor a WMH volume to split people by", "Add one")
     rows = []
     for grouping, labels in groupings.items():
+        warning = warning_about(first.assign(**{grouping: labels}), (Variable(grouping, "C"),), study.site)
         designs: dict[bytes, Design] = {}  # by who has both values, which is nearly always everyone
         for measure, wide in _tested(swept):
             for level, values in wide.items():
@@ -144,7 +154,7 @@ def time_by_group(
                         designs[key] = build_design(table, [(Variable(grouping, "C"),)])
                     design = designs[key]
                     before, after = pairs[design.rows].T
-                    start = {"grouping": grouping, "measure": measure, **_where(level)}
+                    start = {"grouping": grouping, "measure": measure, **_where(level), "warning": warning}
                     start["change_z"] = np.mean(after - before) / (before.std(ddof=1) or np.nan)
                     start["r_first_last"] = correlation(before, after)
                     tests = mixed_anova(design, grouping, pairs[design.rows]).values()
@@ -159,15 +169,18 @@ def effects_by_threshold(
     """Patients against controls at each threshold; a family is a measure's levels of one method."""
     rows = []
     for group, both in study.patient_groups(first_sessions(sessions)):
+        warning = warning_about(both, study.contrast, study.site)
         both = both[both.columns.intersection([PERSON, study.group, "age", "sex"])]
         for measure, wide in _tested(swept):
             for level, values in wide.items():
                 with omissions.attempt(
                     "network measures of patients against controls", f"{group}, {measure}"
                 ):
-                    fit, covariates = fit_adjusted(both.assign(**{measure: values}), measure, study.contrast)
+                    fit, _, covariates = fit_adjusted(
+                        both.assign(**{measure: values}), measure, study.contrast
+                    )
                     start = {"group": group, "measure": measure, **_where(level), "adjusted_for": covariates}
-                    rows.append(start | fit.coefficient(1))
+                    rows.append(start | fit.coefficient(1) | {"warning": warning})
     return add_corrections(rows, ["group", "measure", "method"])
 
 
@@ -179,9 +192,12 @@ def density_by_group(
         raise InputError("The sweep has only one density", "Give --sweep-densities several")
     rows = []
     for group, both in study.patient_groups(first_sessions(sessions)):
+        warning = warning_about(both, study.contrast, study.site)
         for measure, wide in _tested(swept):
+            values = wide.loc[:, wide.columns.get_level_values("method") == "density"].dropna()
+            if values.shape[1] < 2:
+                continue
             with omissions.attempt("density × group ANOVA", f"{group}, {measure}"):
-                values = wide.loc[:, wide.columns.get_level_values("method") == "density"].dropna()
                 (design, index), covariates = adjusted(
                     lambda table, terms: (build_design(table, terms), table.index),
                     both[both.index.isin(values.index)],
@@ -191,6 +207,6 @@ def density_by_group(
                     design, term_name(study.contrast), values.loc[index[design.rows]].to_numpy()
                 )
                 effects = zip(("group", "density", "density × group"), tests.values(), strict=True)
-                start = {"group": group, "measure": measure, "adjusted_for": covariates}
+                start = {"group": group, "measure": measure, "adjusted_for": covariates, "warning": warning}
                 rows += [{**start, "effect": effect, **test} for effect, test in effects]
     return rows

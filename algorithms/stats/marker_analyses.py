@@ -7,13 +7,15 @@ import pandas as pd
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.stats.agreement import icc, robust_z
+from smallvessel.algorithms.stats.confounding import site_warnings, warning_about
 from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Term, Variable, term_name
+from smallvessel.algorithms.stats.partial import adjusted_points, rows_of
 from smallvessel.algorithms.stats.regression import LinearFit, add_corrections, fit_marker
 from smallvessel.algorithms.stats.repeated import paired_test
 from smallvessel.algorithms.stats.study import POOLED, Omissions, Row, Study, adjusted, levels
 
-WMH_VOLUME = "wmh_volume_ml"
+WMH_VOLUME = "wmh_volume_template_ml"  # free of head size
 OUTLIER_Z = 3.5
 MIN_FOR_OUTLIERS = 10
 _MIN_YEARS_FOR_RATE = 1 / 12
@@ -97,24 +99,45 @@ def change_summary(changes: list[Row]) -> list[Row]:
 
 
 def model_tests(
-    table: pd.DataFrame, formula: Formula, outcomes: Sequence[Variable], omissions: Omissions, title: str
-) -> tuple[list[Row], list[Row]]:
-    """The coefficients and the F tests of a user's model, corrected over its outcomes."""
-    coefficients, tests = [], []
+    table: pd.DataFrame,
+    formula: Formula,
+    outcomes: Sequence[Variable],
+    study: Study,
+    omissions: Omissions,
+    title: str,
+) -> tuple[list[Row], list[Row], list[Row]]:
+    """A user's model: coefficients and F tests, corrected over its outcomes, and the first term's points."""
+    coefficients, tests, points = [], [], []
     for outcome in outcomes:
         with omissions.attempt(title, str(outcome)):
             fit = fit_marker(table, outcome, formula.terms)
             start, end = {"marker": str(outcome)}, {"r_squared": fit.r_squared}
-            coefficients += [start | fit.coefficient(at) | end for at in range(1, len(fit.estimates))]
-            tests += [start | fit.anova(term_name(term)) for term in formula.terms]
-    return add_corrections(coefficients, ["term"]), add_corrections(tests, ["term"])
+            used = rows_of(fit, table, outcome.column, formula.terms)
+            warnings = site_warnings(used, formula.terms, study.site)
+            said = [warnings.get(name) for name in fit.design.names]
+            coefficients += [
+                start | fit.coefficient(at) | end | {"warning": said[at]} for at in range(1, len(said))
+            ]
+            for name in map(term_name, formula.terms):
+                warning = next(filter(None, (said[at] for at in fit.design.columns_of(name))), None)
+                tests.append(start | fit.anova(name) | {"warning": warning})
+            if len(formula.terms[0]) == 1:
+                points += [start | row for row in adjusted_points(fit, used, formula.terms[0], study)]
+    return add_corrections(coefficients, ["term"]), add_corrections(tests, ["term"]), points
 
 
-def fit_adjusted(table: pd.DataFrame, marker: str, *terms: Term) -> tuple[LinearFit, str]:
+def fit_adjusted(table: pd.DataFrame, marker: str, *terms: Term) -> tuple[LinearFit, pd.DataFrame, str]:
+    """The fit, the rows that it used, and the covariates that were added."""
+
+    def fit(rows: pd.DataFrame, model: list[Term]) -> tuple[LinearFit, pd.DataFrame]:
+        found = fit_marker(rows, Variable(marker), model)
+        return found, rows_of(found, rows, marker, model)
+
     measured = table[table[marker].notna()]
     if measured[PERSON].nunique() < 3:
         raise InputError("Fewer than three of the people concerned have the measure", "Add people")
-    return adjusted(lambda rows, model: fit_marker(rows, Variable(marker), model), measured, *terms)
+    (found, used), covariates = adjusted(fit, measured, *terms)
+    return found, used, covariates
 
 
 def disease_effects(
@@ -128,10 +151,13 @@ def disease_effects(
                 with omissions.attempt(
                     "patients against controls", f"{group} at {site}, controls: {controls}"
                 ):
-                    fit, covariates = fit_adjusted(people, marker, study.contrast, *extra)
+                    fit, used, covariates = fit_adjusted(people, marker, study.contrast, *extra)
+                    warning = None if extra else warning_about(used, study.contrast, study.site)
                     covariates = ", ".join(filter(None, [covariates, *map(term_name, extra)]))
                     labels = {"group": group, "site": site, "controls": controls, "marker": marker}
-                    rows.append({**labels, "adjusted_for": covariates, **fit.coefficient(1)})
+                    rows.append(
+                        {**labels, "adjusted_for": covariates, **fit.coefficient(1), "warning": warning}
+                    )
     return add_corrections(rows, ["group", "site", "controls"])
 
 
@@ -148,18 +174,24 @@ def _comparisons(table: pd.DataFrame, study: Study) -> Iterator[tuple[str, str, 
 
 def wmh_associations(
     table: pd.DataFrame, markers: Sequence[str], study: Study, omissions: Omissions
-) -> list[Row]:
-    """In patients, each marker's regression on Box-Cox WMH volume, pooled and within each site."""
+) -> tuple[list[Row], list[Row]]:
+    """In patients, each marker's regression on Box-Cox WMH volume, pooled and within each site.
+
+    The second list has the adjusted points of the pooled regressions.
+    """
     if WMH_VOLUME not in table or table[WMH_VOLUME].isna().all() or not markers:
         raise InputError("No session has both a WMH volume and diffusion markers", "Run both pipelines")
-    rows = []
+    rows, points, load = [], [], (Variable(WMH_VOLUME, "boxcox"),)
     for site, people in study.by_site(study.patients(table)):
         for marker in markers:
             with omissions.attempt("markers against WMH volume", f"site {site}"):
-                fit, covariates = fit_adjusted(people, marker, (Variable(WMH_VOLUME, "boxcox"),))
+                fit, used, covariates = fit_adjusted(people, marker, load)
                 labels = {"site": site, "marker": marker, "adjusted_for": covariates}
-                rows.append({**labels, **fit.coefficient(1), "r_squared": fit.r_squared})
-    return add_corrections(rows, ["site"])
+                end = {"r_squared": fit.r_squared, "warning": warning_about(used, load, study.site)}
+                rows.append(labels | fit.coefficient(1) | end)
+                if site == POOLED:
+                    points += [{"marker": marker} | row for row in adjusted_points(fit, used, load, study)]
+    return add_corrections(rows, ["site"]), points
 
 
 def site_effects(

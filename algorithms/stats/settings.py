@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from smallvessel.algorithms.errors import UsageError
 from smallvessel.algorithms.network.settings import SweepSettings
 
-GROUP_ANALYSES = ("lesion-model", "lesion-tests", "network-sweep", "edges", "skeleton")
+GROUP_ANALYSES = ("lesion-model", "lesion-tests", "network-sweep", "edges", "skeleton", "tracts", "figures")
 LESION_FITS = ("penalised", "paper")
 # A lesion is unusual where its probability at the person's age is below this.
 UNUSUAL_BELOW = 0.05
@@ -59,12 +59,13 @@ class LesionMapSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """The user's formulas, and how their first terms are tested at edges and voxels."""
+    """The user's formulas, and how their first terms are tested at edges, voxels and tracts."""
 
     formulas: tuple[str, ...] = ()
     permutation: PermutationSettings = PermutationSettings()
     edge_weight: str = "fa"
     group_density: float = SweepSettings.group_density
+    tracts_beyond_total: bool = False  # whether total WMH volume is a covariate of each tract's
 
 
 @dataclass(frozen=True)

@@ -17,18 +17,18 @@ Row = dict[str, Any]
 Result = TypeVar("Result")
 
 POOLED = "all"
+PARTS_SEPARATOR = "; "
+_CELL_CHARACTERS = 30_000  # a spreadsheet's cell holds 32,767
 
 
 @dataclass
 class Omissions:
     """For each analysis and reason, the parts of it that were left out."""
 
-    reasons: dict[tuple[str, str], list[str]] = field(default_factory=dict)
+    reasons: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
-    def add(self, analysis: str, reason: str, part: str = "") -> None:
-        parts = self.reasons.setdefault((analysis, reason), [])
-        if part and part not in parts:
-            parts.append(part)
+    def add(self, analysis: str, reason: str, *parts: str) -> None:
+        self.reasons.setdefault((analysis, reason), {}).update(dict.fromkeys(filter(None, parts)))
 
     @contextmanager
     def attempt(self, analysis: str, part: str = "") -> Iterator[None]:
@@ -40,10 +40,16 @@ class Omissions:
 
     @property
     def rows(self) -> list[Row]:
-        return [
-            {"analysis": analysis, "part": "; ".join(parts), "reason": reason}
-            for (analysis, reason), parts in self.reasons.items()
-        ]
+        """One for each analysis and reason, or several where the parts would overflow a cell."""
+        rows = []
+        for (analysis, reason), parts in self.reasons.items():
+            names, longest = list(parts), max(map(len, parts), default=0)
+            step = max(_CELL_CHARACTERS // (longest + len(PARTS_SEPARATOR)), 1)
+            rows += [
+                {"analysis": analysis, "part": PARTS_SEPARATOR.join(names[at : at + step]), "reason": reason}
+                for at in range(0, len(names) or 1, step)
+            ]
+        return rows
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """The base of the group level's analyses: each fills a folder that is laid out as `group/` is."""
 
-import hashlib
 import shutil
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,8 +11,9 @@ from nipype.interfaces.base import File, TraitedSpec
 from smallvessel.algorithms.stats.study import Omissions
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.group.cohort import Cohort, Row
-from smallvessel.interfaces.io.files import write_json
-from smallvessel.interfaces.io.tables import write_tsv
+from smallvessel.interfaces.group.replacement import checksum
+from smallvessel.interfaces.io.files import write_json, write_text
+from smallvessel.interfaces.io.tables import format_tsv
 
 RESULTS_FOLDER = "results"
 
@@ -25,6 +26,7 @@ class Results:
     tables: dict[str, list[Row]] = field(default_factory=dict)
     omissions: Omissions = field(default_factory=Omissions)
     methods: list[str] = field(default_factory=list)
+    endings: dict[str, str] = field(default_factory=dict)  # by table, further lines that are already TSV
 
     def add(self, table: str, rows: list[Row], method: str = "", /, **leading: Any) -> None:
         """Add rows, after the `leading` columns, to a table named by its path without `.tsv`."""
@@ -47,8 +49,9 @@ class Analysis(Step):
 
     input_spec: ClassVar[type] = AnalysisInputs
     output_spec: ClassVar[type] = AnalysisOutputs
-    revision: ClassVar[int] = 3
+    revision: ClassVar[int] = 4
     title: ClassVar[str]
+    lists_unscanned: ClassVar[bool] = False
 
     def analyse(self, cohort: Cohort, results: Results) -> None:
         raise NotImplementedError
@@ -58,11 +61,16 @@ class Analysis(Step):
         shutil.rmtree(results.folder, ignore_errors=True)
         results.folder.mkdir()
         with results.omissions.attempt(self.title):
-            self.analyse(Cohort.load(self.inputs.cohort), results)
+            self.analyse(Cohort.load(self.inputs.cohort, self.lists_unscanned), results)
         for name, rows in results.tables.items():
-            write_tsv(results.folder / f"{name}.tsv", rows)
+            columns = list(dict.fromkeys(chain.from_iterable(rows)))
+            if name not in results.endings:
+                columns.sort(key=lambda column: column == "warning")
+            write_text(
+                results.folder / f"{name}.tsv", format_tsv(rows, columns) + results.endings.get(name, "")
+            )
         files = {
-            path.relative_to(results.folder).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
+            path.relative_to(results.folder).as_posix(): checksum(path)
             for path in sorted(results.folder.rglob("*"))
             if path.is_file()
         }

@@ -1,5 +1,6 @@
 """The cohort as the group level's nodes see it: markers, covariates and files, session by session."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,7 @@ import pandas as pd
 from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Variable
 from smallvessel.algorithms.stats.study import Row, Study
-from smallvessel.interfaces.io.tables import read_json
+from smallvessel.interfaces.io.files import plain
 from smallvessel.interfaces.publishing.records import DONE as DONE
 from smallvessel.resources.marker_definitions import is_main
 
@@ -21,9 +22,11 @@ class Cohort:
     """`rows` has one entry for each session and state of harmonization, a person's in order of time.
 
     Beside its columns, a row has `_years` (a time, for rates of change), `_report`, `_mask`,
-    `_skeleton` (files by parameter) and `_connectomes` (files by atlas and weight).
-    Where a flag rules results out, `_withheld` says why and `_unused` lists the markers.
-    `stamps` dates those files, so that a node runs again when one changes.
+    `_excluded` (a mask of other lesions), `_tracts` (tables by pipeline), `_skeleton` (files by
+    parameter) and `_connectomes` (files by atlas and weight).
+    `stamps` dates those files, so that a node runs again when one changes. Where some results are
+    ruled out, `_withheld` has the reason by its short cause, and `_unused` lists the markers.
+    `unscanned` has, column by column, the people of participants.tsv who have no folder.
     """
 
     rows: list[Row]
@@ -33,10 +36,19 @@ class Cohort:
     notes: list[str] = field(default_factory=list)
     stamps: dict[str, list[int]] = field(default_factory=dict)
     methods: list[str] = field(default_factory=list)  # the participant level's
+    unscanned: dict[str, list] = field(default_factory=dict)
+    pairs: list[Row] = field(default_factory=list)  # the change pipeline's, of usable sessions
+    unused_pairs: dict[str, str] = field(default_factory=dict)  # by name, the reason
+
+    def as_text(self) -> str:
+        """Two lines of JSON, of which most nodes read only the first."""
+        scanned = {name: value for name, value in vars(self).items() if name != "unscanned"}
+        return f"{json.dumps(plain(scanned))}\n{json.dumps(self.unscanned)}\n"
 
     @classmethod
-    def load(cls, path: str | Path) -> "Cohort":
-        content = read_json(path)
+    def load(cls, path: str | Path, unscanned: bool = False) -> "Cohort":
+        with open(path, encoding="utf-8") as lines:
+            content = json.loads(next(lines)) | ({"unscanned": json.loads(next(lines))} if unscanned else {})
         return cls(study=Study(**content.pop("study")), **content)
 
     @property
@@ -109,6 +121,14 @@ def outcomes_of(formula: Formula, cohort: Cohort, harmonized: bool, own: list[st
     measured = [marker for marker in cohort.numeric_markers if marker not in absent] if harmonized else own
     every = [Variable(marker) for marker in main_markers(measured) if marker not in formula.predictors]
     return [outcome for outcome in formula.outcomes or every if not repeats or outcome.column in changed]
+
+
+def flags_of(row: Row) -> list[str]:
+    return row["quality_flags"].split(",") if row["quality_flags"] else []
+
+
+def add_flag(row: Row, flag: str) -> None:
+    row["quality_flags"] = ",".join(sorted({*flags_of(row), flag}))
 
 
 def session_name(row: Row | pd.Series) -> str:

@@ -19,8 +19,9 @@ from smallvessel.algorithms.stats.lesion_masks import Blocks, LesionMasks
 from smallvessel.algorithms.stats.lesion_model import LesionModel, fit_lesion_model, model_people
 from smallvessel.algorithms.stats.study import adjusted
 from smallvessel.interfaces.group.analysis import Analysis, AnalysisInputs, AnalysisOutputs, Results
+from smallvessel.interfaces.group.circular import refuse_circular
 from smallvessel.interfaces.group.cohort import Cohort, session_name
-from smallvessel.interfaces.group.maps import write_lesion_model, write_lesion_tests
+from smallvessel.interfaces.group.maps import with_warnings, write_lesion_model, write_lesion_tests
 from smallvessel.interfaces.io import lesion_model as lesion_files
 from smallvessel.resources.template import SPACE
 
@@ -57,15 +58,29 @@ class GatherMasks(Analysis):
         for name in sorted(set(cohort.table()["_session"]) - set(table["_session"])):
             results.omissions.add(self.title, "These sessions have no WMH mask in template space.", name)
         blocks = lesion_files.load_model(self.inputs.model).blocks if self.optional("model") else None
-        shares = {}
+        shares, missing = {}, []
         for at, row in table.iterrows():
             with results.omissions.attempt(self.title, session_name(row)), blaming(row["_mask"]):
                 grid, index = lesion_files.lesion_voxels(row["_mask"])
                 blocks = blocks or Blocks.of_size(grid, self.inputs.settings)
+                gaps = excluded_shares(row["_excluded"], blocks)
                 shares[at] = blocks.shares_at(grid, index)
+                missing.append(gaps)
         if blocks and shares:
-            masks = LesionMasks(blocks, sparse.vstack(list(shares.values()), format="csr"))
+            masks = LesionMasks(
+                blocks, *(sparse.vstack(rows, "csr") for rows in (list(shares.values()), missing))
+            )
+            if masks.gaps.nnz:
+                results.methods.append("In lesion maps and their tests, excluded lesions counted as missing.")
             lesion_files.save_masks(masks, list(shares), results.folder.parent / _MASKS)
+
+
+def excluded_shares(path: str | None, blocks: Blocks) -> sparse.csr_array:
+    """One row: the share of each block that a session's excluded lesion covers."""
+    if not isinstance(path, str):
+        return blocks.shares_at(blocks.fine, np.empty((3, 0), dtype=np.intp))
+    with blaming(path):
+        return blocks.shares_at(*lesion_files.lesion_voxels(path))
 
 
 class _LesionInputs(_GatherInputs):
@@ -109,12 +124,15 @@ class FitLesionModel(Analysis):
 
     def _score(self, model: LesionModel, masks: LesionMasks, table: pd.DataFrame, results: Results) -> None:
         needed = [model.covariate, *filter(None, [model.group_column])]
+        gaps = masks.gaps
         for place, (_, row) in enumerate(table.iterrows()):
             with results.omissions.attempt(self.title, session_name(row)):
                 if row[needed].isna().any():
                     raise InputError(f"These sessions have no {' or '.join(needed)}", "Fill it in")
                 group = str(level_names(row[needed[1:]])[0]) if model.group_column else None
-                scores = model.score(masks.shares[[place]], row[model.covariate], group)
+                scores = model.score(
+                    masks.shares[[place]], row[model.covariate], group, missing=gaps[[place]]
+                )
                 session = row["session_id"] if isinstance(row["session_id"], str) else None
                 start = {
                     PERSON: row[PERSON],
@@ -148,8 +166,10 @@ class LesionTests(Analysis):
         )
 
         def test(name: str, rows: pd.DataFrame, terms: Sequence[Term]) -> None:
+            refuse_circular("lesion masks", terms[0], cohort)
             prefix = results.folder / "lesions" / name
             found = write_lesion_tests(rows, masks.select(rows.index), terms, settings.permutation, prefix)
+            found = with_warnings(found, rows, terms, cohort.study.site)
             results.add("lesions/lesion_tests", found, method, model="~ " + " + ".join(map(term_name, terms)))
 
         covariate, study = Variable(self.inputs.covariate), cohort.study

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.image.volume import Volume, transform_points
+from smallvessel.algorithms.stats.confounding import site_warnings
 from smallvessel.algorithms.stats.formula import Term
 from smallvessel.algorithms.stats.lesion_inference import smoothed_lesions
 from smallvessel.algorithms.stats.lesion_masks import LesionMasks
@@ -73,6 +74,12 @@ def write_tests(
             }
         )
     return rows
+
+
+def with_warnings(rows: list[Row], table: pd.DataFrame, terms: Sequence[Term], site: str | None) -> list[Row]:
+    """The rows of `write_tests`, each with a warning if its term goes with the site in `table`."""
+    warnings = site_warnings(table, terms, site)
+    return [row | {"warning": warnings.get(row["term"])} for row in rows]
 
 
 def write_lesion_tests(

@@ -1,6 +1,7 @@
 """The cohort table, and the statistics of its markers."""
 
 from collections.abc import Iterable
+from itertools import repeat
 
 import pandas as pd
 
@@ -11,8 +12,11 @@ from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.algorithms.stats.study import Omissions
 from smallvessel.interfaces.group.analysis import Analysis, Results
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, main_markers, outcomes_of, session_name
+from smallvessel.interfaces.group.head_size import template_volumes, with_volumes
+from smallvessel.interfaces.io.tables import MISSING, format_tsv
 from smallvessel.resources.marker_definitions import pipeline_of
 
+_MISSING = "missing"
 _REPEATS = (
     "Where people had several sessions, models had a random intercept for each person, and degrees of "
     "freedom by the between-within rule."
@@ -23,6 +27,7 @@ class CohortTable(Analysis):
     """markers.tsv with its outliers, and change between visits."""
 
     title = "cohort table"
+    lists_unscanned = True
 
     def analyse(self, cohort: Cohort, results: Results) -> None:
         outliers: dict[int, str] = {}
@@ -39,16 +44,21 @@ class CohortTable(Analysis):
                 **{column: row.get(column) for column in leading},
                 "outliers": outliers.get(at),
                 **{column: row.get(column) for column in cohort.covariates + cohort.markers},
+                "left_out_markers": ",".join(row.get("_unused", ())),
                 "report": row["_report"],
             }
             for at, row in enumerate(cohort.rows)
         ]
         results.add("markers", rows)
+        if absent := cohort.unscanned.get(PERSON):
+            results.endings["markers"] = _unscanned_lines(cohort.unscanned, list(rows[0]))
+            reason = "They are in participants.tsv, but have no folder in the dataset."
+            results.omissions.add(f"sessions: {_MISSING}", reason, *absent)
         for row in cohort.rows:
             if row[STATUS] != DONE and not row["harmonized"]:
                 results.omissions.add(f"sessions: {row[STATUS]}", row["_reason"], session_name(row))
-            elif row[STATUS] == DONE and "_withheld" in row:
-                results.omissions.add("sessions: in part", row["_withheld"], session_name(row))
+            for reason in row.get("_withheld", {}).values() if row[STATUS] == DONE else ():
+                results.omissions.add("sessions: in part", reason, session_name(row))
         _list_unharmonized(cohort, results.omissions)
         table = cohort.table()
         for column in filter(None, (cohort.study.group, cohort.study.site)):
@@ -75,6 +85,10 @@ class StandardStatistics(Analysis):
     def analyse(self, cohort: Cohort, results: Results) -> None:
         study, omissions = cohort.study, results.omissions
         who = "controls" if study.control else "all participants"
+        diffusion = [
+            marker for marker in main_markers(cohort.numeric_markers) if pipeline_of(marker) != "wmh"
+        ]
+        volumes = template_volumes(cohort, omissions) if diffusion else pd.Series(dtype=float)
         for harmonized, table, own in cohort.variants():
             markers = main_markers(own)
             with omissions.attempt("patients against controls"):
@@ -86,13 +100,18 @@ class StandardStatistics(Analysis):
                     harmonized=harmonized,
                 )
             with omissions.attempt("markers against WMH volume"):
-                diffusion = [marker for marker in markers if pipeline_of(marker) != "wmh"]
-                results.add(
-                    "statistics/wmh_association",
-                    analyses.wmh_associations(table, diffusion, study, omissions),
-                    "Diffusion markers were regressed on Box-Cox transformed WMH volume.",
-                    harmonized=harmonized,
+                rows, points = analyses.wmh_associations(
+                    with_volumes(table, volumes),
+                    [name for name in diffusion if name in own],
+                    study,
+                    omissions,
                 )
+                method = (
+                    "Diffusion markers were regressed on Box-Cox transformed WMH volume in template space, "
+                    "which takes head size out."
+                )
+                results.add("statistics/wmh_association", rows, method, harmonized=harmonized)
+                results.add("statistics/wmh_points", points, harmonized=harmonized)
             with omissions.attempt("site against site"):
                 results.add(
                     "statistics/sites",
@@ -119,7 +138,9 @@ class MarkerModels(Analysis):
             for harmonized, table, own in cohort.variants():
                 outcomes = outcomes_of(formula, cohort, harmonized, own)
                 title = f"model {formula}" + ", harmonized" * harmonized
-                coefficients, tests = analyses.model_tests(table, formula, outcomes, results.omissions, title)
+                coefficients, tests, points = analyses.model_tests(
+                    table, formula, outcomes, cohort.study, results.omissions, title
+                )
                 named = [*formula.predictors, *(outcome.column for outcome in formula.outcomes)]
                 if coefficients:
                     # A gap in a covariate is the same in both variants, and is said once.
@@ -128,7 +149,22 @@ class MarkerModels(Analysis):
                 leading = {"model": str(formula), "harmonized": harmonized}
                 results.add("statistics/model_markers", coefficients, method, **leading)
                 results.add("statistics/model_anova", tests, **leading)
+                results.add("statistics/model_points", points, **leading)
         _mention_repeats(results)
+
+
+def _unscanned_lines(people: dict[str, list], columns: list[str]) -> str:
+    """Column by column, since half a million rows of mostly n/a take a minute cell by cell."""
+    constant = {"harmonized": "false", STATUS: _MISSING}
+    cells: list[Iterable[str]] = []
+    for column in columns:
+        if column in people:
+            values = list(dict.fromkeys(people[column]))
+            texts = format_tsv(({"": value} for value in values), [""]).split("\n")[1:-1]
+            cells.append(map(dict(zip(values, texts, strict=True)).__getitem__, people[column]))
+        else:
+            cells.append(repeat(constant.get(column, MISSING)))
+    return "\n".join(map("\t".join, zip(*cells, strict=False))) + "\n"
 
 
 def _list_gaps(table: pd.DataFrame, columns: Iterable[str], analysis: str, omissions: Omissions) -> None:
@@ -154,5 +190,5 @@ def _list_unharmonized(cohort: Cohort, omissions: Omissions) -> None:
 
 
 def _mention_repeats(results: Results) -> None:
-    if any(row["sessions"] > row["people"] for rows in results.tables.values() for row in rows):
+    if any(row.get("sessions", 0) > row.get("people", 0) for rows in results.tables.values() for row in rows):
         results.methods.append(_REPEATS)

@@ -17,7 +17,9 @@ from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.algorithms.stats.study import POOLED, Omissions, levels
 from smallvessel.interfaces.diffusion.network import read_connectome
 from smallvessel.interfaces.group.analysis import Analysis, AnalysisInputs, AnalysisOutputs, Results
+from smallvessel.interfaces.group.circular import refuse_circular
 from smallvessel.interfaces.group.cohort import Cohort, Row, session_name
+from smallvessel.interfaces.group.head_size import template_volumes, with_volumes
 from smallvessel.interfaces.group.maps import file_labels
 from smallvessel.interfaces.io.matrices import read_matrix, write_matrix
 from smallvessel.interfaces.io.tables import read_table
@@ -45,7 +47,7 @@ class GatherNetworks(Analysis):
                 files = {
                     at: cohort.rows[at]["_connectomes"].get(atlas)
                     for at in table.index
-                    if "_withheld" not in cohort.rows[at]
+                    if not cohort.rows[at].get("_withheld") or cohort.rows[at]["_connectomes"]
                 }
                 stacks = _stack(cohort, files, f"networks of {atlas}", results.omissions)
                 arrays |= {f"{harmonized:d} {atlas} {name}": stack for name, stack in stacks.items()}
@@ -111,6 +113,10 @@ def _write_edges(results: Results, leading: Row, label: str, measure: str, edges
     write_matrix(results.folder / "networks" / name, to_matrix(edges))
 
 
+def _span(values: tuple[float, ...]) -> str:
+    return " to ".join(f"{value:g}" for value in sorted({min(values), max(values)}))
+
+
 class NetworkSweep(Analysis):
     """Hubs, the group threshold, and every measure across thresholds; `settings` is a SweepSettings."""
 
@@ -147,10 +153,10 @@ class NetworkSweep(Analysis):
                 results.add(f"networks/{table}", find(), method, **leading)
 
         sweeping = (
-            f"Networks were thresholded at densities of {min(settings.densities):g} to "
-            f"{max(settings.densities):g}, at {min(settings.streamlines):g} to {max(settings.streamlines):g} "
-            f"streamlines, and to the {settings.group_density:.0%} of edges found in the most people; hubs "
-            "were the tenth of the nodes with the highest betweenness (de Brito Robalo, 2020 and 2022)."
+            f"Networks were thresholded at densities of {_span(settings.densities)}, at "
+            f"{_span(settings.streamlines)} streamlines, and to the {settings.group_density:.0%} of edges "
+            "found in the most people; hubs were the tenth of the nodes with the highest betweenness "
+            "(de Brito Robalo, 2020 and 2022)."
         )
         add("hubs", lambda: nodes)
         add("sweep", lambda: swept.drop(columns="row").to_dict("records"), method=sweeping)
@@ -169,7 +175,8 @@ class NetworkSweep(Analysis):
         )
         add("rescan", lambda: agreement.to_dict("records"), method=agreeing)
         add("rescan_summary", lambda: sweep_analyses.rescan_summary(agreement))
-        add("time_by_group", lambda: sweep_analyses.time_by_group(*across), "time × group ANOVA")
+        loads = with_volumes(sessions, template_volumes(cohort, omissions))
+        add("time_by_group", lambda: sweep_analyses.time_by_group(loads, *across[1:]), "time × group ANOVA")
 
 
 class EdgeStatistics(Analysis):
@@ -198,7 +205,10 @@ class EdgeStatistics(Analysis):
                     _write_edges(results, leading, label, "affected", found.affected[group])
             for formula in map(parse_formula, settings.formulas):
                 with omissions.attempt(f"edges in model {formula}"):
-                    rows = edge_analyses.model_edges(networks, formula.terms, weight, density)
+                    refuse_circular("edges", formula.terms[0], cohort)
+                    rows = edge_analyses.model_edges(
+                        networks, formula.terms, weight, density, cohort.study.site
+                    )
                     results.add("statistics/model_edges", rows, method, model=str(formula), **leading)
 
     def _reference(self, networks: Networks, atlas: str, omissions: Omissions) -> NDArray[np.bool_] | None:

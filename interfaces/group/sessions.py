@@ -1,12 +1,13 @@
 """One published session as rows of the cohort: its markers, and the files that analyses read."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.network.connectome import WEIGHTS
-from smallvessel.interfaces.group.cohort import Row
+from smallvessel.interfaces.group.cohort import Row, flags_of
 from smallvessel.interfaces.io.covariates import Value, clean_cell
 from smallvessel.interfaces.io.entities import entities_of
 from smallvessel.interfaces.io.tables import read_table
@@ -15,6 +16,12 @@ from smallvessel.resources.marker_definitions import identity_columns, pipeline_
 from smallvessel.resources.template import SPACE
 
 _SECONDS_A_YEAR = 365.25 * 86400
+_TRACT_TABLE = re.compile(r"_atlas-HCP1065_.*diffusion\.tsv$")
+_WITHOUT_FILES: dict[str, Row] = {
+    "wmh": {"_mask": None},
+    "diffusion": {"_skeleton": {}},
+    "connectome": {"_connectomes": {}},
+}
 
 
 def read_session(folder: SessionFolder, unusable: Mapping[str, str] | None = None) -> Iterator[Row]:
@@ -26,6 +33,8 @@ def read_session(folder: SessionFolder, unusable: Mapping[str, str] | None = Non
         (path, entities_of(path.name)) for path in sorted((folder.path / "dwi").glob(f"{folder.name}_*"))
     ]
     mask = folder.find(f"anat/space-{SPACE}_label-WMH_mask.nii.gz")
+    excluded = folder.find(f"anat/space-{SPACE}_desc-excluded_mask.nii.gz")
+    loads = folder.find("anat/atlas-HCP1065_lesions.tsv")
     identity = identity_columns()
     for harmonized in (False, True):
         if not (path := folder.markers_file(harmonized)).is_file():
@@ -40,11 +49,17 @@ def read_session(folder: SessionFolder, unusable: Mapping[str, str] | None = Non
             for file, tags in files
             if ("harmonized" in tags.get("desc", "").lower()) == harmonized
         ]
+        tracts = {
+            "wmh": None if harmonized else loads,
+            "diffusion": next((file for file, _ in own if _TRACT_TABLE.search(file.name)), None),
+        }
         row = {
             "harmonized": harmonized,
             "quality_flags": clean_cell(rows[0].get("quality_flags", "")),
-            "_markers": {name: _value(cell) for name, cell in rows[0].items() if name not in identity},
+            "_markers": {name: read_cell(cell) for name, cell in rows[0].items() if name not in identity},
             "_mask": str(mask) if mask and not harmonized else None,
+            "_excluded": excluded and str(excluded),
+            "_tracts": {pipeline: str(file) for pipeline, file in tracts.items() if file},
             "_connectomes": _connectomes(own, files),
             "_skeleton": {
                 tags["param"]: str(file)
@@ -54,45 +69,54 @@ def read_session(folder: SessionFolder, unusable: Mapping[str, str] | None = Non
                 and tags.get("param") in ("fa", "md")
             },
         }
-        yield _without_unusable(_without_wrong_results(row), unusable or {})
+        _withhold_wrong_results(row)
+        _withhold_unusable(row, unusable or {})
+        yield row
 
 
-def _without_unusable(row: Row, unusable: Mapping[str, str]) -> Row:
+def _withhold_unusable(row: Row, unusable: Mapping[str, str]) -> None:
+    """The numbers of failed or stale results are not even shown."""
     own = {
         key.removesuffix("_harmonized") if row["harmonized"] else key: why for key, why in unusable.items()
     }
-    if not (own := {name: why for name, why in own.items() if not name.endswith("_harmonized")}):
-        return row
-    markers = {name: value for name, value in row["_markers"].items() if pipeline_of(name) not in own}
-    files: dict[str, Row] = {
-        "wmh": {"_mask": None},
-        "diffusion": {"_skeleton": {}},
-        "connectome": {"_connectomes": {}},
-    }
-    for name in own:
-        row = row | files.get(name, {})
-    reason = f"Its {' and '.join(own)} results are not used. {next(iter(own.values()))}"
-    return row | {"_markers": markers, "_withheld": " ".join(filter(None, [row.get("_withheld"), reason]))}
+    if own := {name: why for name, why in own.items() if not name.endswith("_harmonized")}:
+        names = " and ".join(own)
+        reason = f"Its {names} results are not used. {next(iter(own.values()))}"
+        withhold(row, own, f"{names} failed or out of date", reason)
+        row["_markers"] = {
+            name: cell for name, cell in row["_markers"].items() if pipeline_of(name) not in own
+        }
 
 
-def _without_wrong_results(row: Row) -> Row:
+def _withhold_wrong_results(row: Row) -> None:
     """Most flags are reasons for doubt, and left to the user. These two mean that a result is wrong."""
-    flags = (row["quality_flags"] or "").split(",")
-    if "dwi_coverage" in flags:
+    if "dwi_coverage" in flags_of(row):
         reason = (
             "The DWI covers too little of the brain (dwi_coverage), so its maps and networks are not used."
         )
-        return row | {"_connectomes": {}, "_skeleton": {}, "_withheld": reason}
-    if "bvec_axes" in flags:
+        row |= {"_connectomes": {}, "_skeleton": {}}
+        withhold_markers(row, (), "flagged dwi_coverage", reason)
+    elif "bvec_axes" in flags_of(row):
         reason = "A b-vector axis is wrong (bvec_axes), so no network result is used. See --fix-bvecs."
-        unused = [name for name in row["_markers"] if pipeline_of(name) == "connectome"]
-        return row | {"_connectomes": {}, "_withheld": reason, "_unused": unused}
-    return row
+        withhold(row, ["connectome"], "flagged bvec_axes", reason)
+
+
+def withhold(row: Row, pipelines: Collection[str], cause: str, reason: str) -> None:
+    """Keep some pipelines' markers and files out of every analysis. `cause` is for the flow chart."""
+    withhold_markers(row, [name for name in row["_markers"] if pipeline_of(name) in pipelines], cause, reason)
+    row["_tracts"] = {name: path for name, path in row["_tracts"].items() if name not in pipelines}
+    for pipeline in pipelines:
+        row |= _WITHOUT_FILES.get(pipeline, {})
+
+
+def withhold_markers(row: Row, markers: Iterable[str], cause: str, reason: str) -> None:
+    row["_unused"] = list(dict.fromkeys([*row.get("_unused", ()), *markers]))
+    row["_withheld"] = row.get("_withheld", {}) | {cause: reason}
 
 
 def files_of(row: Row) -> Iterator[str]:
-    yield from filter(None, [row["_mask"]])
-    yield from row["_skeleton"].values()
+    yield from filter(None, [row["_mask"], row["_excluded"]])
+    yield from (*row["_tracts"].values(), *row["_skeleton"].values())
     yield from (path for files in row["_connectomes"].values() for path in files.values())
 
 
@@ -105,7 +129,7 @@ def years_at(covariates: dict[str, Value]) -> float | None:
     return (moment - datetime(2000, 1, 1)).total_seconds() / _SECONDS_A_YEAR
 
 
-def _value(cell: str) -> Value:
+def read_cell(cell: str) -> Value:
     try:
         return float(text) if (text := clean_cell(cell)) else None
     except ValueError:

@@ -11,11 +11,12 @@ from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Grid, Volume
 from smallvessel.algorithms.stats.formula import Term, Variable, parse_formula
 from smallvessel.algorithms.stats.mass_univariate import map_design
-from smallvessel.algorithms.stats.study import Omissions, Study, adjusted
+from smallvessel.algorithms.stats.study import Omissions, adjusted
 from smallvessel.algorithms.stats.tfce import Tfce
 from smallvessel.interfaces.group.analysis import Analysis, Results
+from smallvessel.interfaces.group.circular import refuse_circular
 from smallvessel.interfaces.group.cohort import Cohort, Row, session_name
-from smallvessel.interfaces.group.maps import write_tests
+from smallvessel.interfaces.group.maps import with_warnings, write_tests
 from smallvessel.interfaces.io.sparse_images import load_sparse
 
 # A session needs this share of the usual skeleton, and a voxel this share of the sessions. Every
@@ -92,10 +93,12 @@ class SkeletonTests(Analysis):
                     with results.omissions.attempt(f"skeleton {parameter.upper()}"):
                         skeletons = _Skeletons(needed, parameter, results.omissions)
                         leading = {"parameter": parameter, "harmonized": harmonized}
-                        self._test_all(skeletons, cohort.study if by_site else None, leading, results)
+                        self._test_all(skeletons, cohort, by_site, leading, results)
 
-    def _test_all(self, skeletons: _Skeletons, sites: Study | None, leading: Row, results: Results) -> None:
-        settings = self.inputs.settings
+    def _test_all(
+        self, skeletons: _Skeletons, cohort: Cohort, by_site: bool, leading: Row, results: Results
+    ) -> None:
+        settings, study = self.inputs.settings, cohort.study
         method = (
             "Skeleton maps were tested with TFCE (Smith and Nichols, 2009), with family-wise correction "
             f"by {settings.permutation.permutations} permutations (Winkler et al., 2014)."
@@ -110,10 +113,12 @@ class SkeletonTests(Analysis):
 
         for number, formula in enumerate(map(parse_formula, settings.formulas), start=1):
             with results.omissions.attempt(f"skeleton in model {formula}"):
+                refuse_circular("skeleton maps", formula.terms[0], cohort)
                 rows = test(f"model-{number}", skeletons.table, formula.terms)
+                rows = with_warnings(rows, skeletons.table, formula.terms, study.site)
                 results.add("skeleton/skeleton_tests", rows, method, model=str(formula), **leading)
-        if sites:
+        if by_site:
             with results.omissions.attempt("skeleton of site against site"):
-                controls, term = sites.comparable_sites(skeletons.table), (Variable(str(sites.site), "C"),)
+                controls, term = study.comparable_sites(skeletons.table), (Variable(str(study.site), "C"),)
                 rows, covariates = adjusted(lambda table, terms: test("sites", table, terms), controls, term)
                 results.add("skeleton/skeleton_sites", rows, method, **leading, adjusted_for=covariates)

@@ -2,31 +2,39 @@
 
 from collections import Counter
 from pathlib import Path
-from statistics import fmean
 
-from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError, UsageError
+from smallvessel.algorithms.errors import InputError, MissingInputError, NothingSelectedError
 from smallvessel.algorithms.stats.design import PERSON, control_level
-from smallvessel.algorithms.stats.study import POOLED, Study
+from smallvessel.algorithms.stats.study import Study
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, Row
+from smallvessel.interfaces.group.methods import merge_methods
+from smallvessel.interfaces.group.pairs import read_pairs
 from smallvessel.interfaces.group.sessions import files_of, read_session, years_at
 from smallvessel.interfaces.io.messages import some
 from smallvessel.interfaces.io.participants import Participants
 from smallvessel.interfaces.publishing.marker_tables import gather
 from smallvessel.interfaces.publishing.records import SessionFolder, result_key
+from smallvessel.pipelines.group.duplicates import duplicate_notes, mark_duplicates
+from smallvessel.pipelines.group.exclusions import Outsiders, exclude
+from smallvessel.pipelines.group.pairs import usable_pairs
+from smallvessel.pipelines.group.protocols import keep_kinds_apart, protocol_notes
 from smallvessel.pipelines.group.sites import mark_changed_sites
+from smallvessel.pipelines.group.unscanned import label_in_results, unscanned_columns
 from smallvessel.pipelines.request import CohortChoices
 from smallvessel.pipelines.run_settings import RunSettings
-from smallvessel.pipelines.state.published import MISSING, REMOVED, PublishedSession, list_sessions
+from smallvessel.pipelines.state.published import REMOVED, PublishedSession, list_sessions
 from smallvessel.pipelines.state.status import FAILED
+from smallvessel.pipelines.state.visits import list_across
 from smallvessel.resources.marker_definitions import in_defined_order
 from smallvessel.workflows.registry import harmonizable
 
-EXCLUDED = "excluded"
-_OUR_COLUMNS = ("harmonized", STATUS, "quality_flags", "outliers", "report")
+_OUR_COLUMNS = ("harmonized", STATUS, "quality_flags", "outliers", "left_out_markers", "report")
 _NO_DATA: Row = {
     "harmonized": False,
     "quality_flags": None,
     "_mask": None,
+    "_excluded": None,
+    "_tracts": {},
     "_skeleton": {},
     "_connectomes": {},
 }
@@ -35,12 +43,18 @@ _NO_DATA: Row = {
 def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices) -> Cohort:
     published = list_sessions(run.output_dir, run.bids_dir, run.derivatives)
     removed = [session.folder for session in published if session.state == REMOVED]
-    sessions = _sessions(run, people, [session for session in published if session.state != REMOVED])
+    sessions, unscanned = _sessions(run, people, [one for one in published if one.state != REMOVED])
     rows = [row for session in sessions for row in _rows(session, run.output_dir)]
+    pairs, unread = _pairs(run, published, sessions)
+    duplicates = mark_duplicates(rows, run.output_dir)
     notes = [*people.notes, *_notes_on_absence(removed, sessions)]
-    gone = {name for at in removed for name in (at.name, at.name.removeprefix("sub-"))}
-    notes += [f"--exclude {name} has already left the study." for name in choices.exclude if name in gone]
-    _exclude(rows, tuple(name for name in choices.exclude if name not in gone), notes)
+    if choices.exclude:
+        known = {one.folder.name for one in published} | {f"sub-{one.folder.subject}" for one in published}
+        outsiders = Outsiders(
+            known | {f"sub-{name}" for name in people.subjects}, {at.name for at in removed}
+        )
+        notes += exclude(rows, pairs, choices.exclude, people, outsiders)
+    notes += duplicate_notes(duplicates, rows)
     if not any(row[STATUS] == DONE for row in rows):
         states = ", ".join(
             f"{count} {state}" for state, count in Counter(row[STATUS] for row in rows).items()
@@ -64,14 +78,14 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
         names["sex"] = "sex"
         notes.append(f"The column {sex} is used as sex.")
     notes += people.session_notes((group, site)) + mark_changed_sites(rows, people, site, run.output_dir)
+    notes += keep_kinds_apart(rows)
+    labels = list(filter(None, (group, site)))
     timed = "acq_time" in people.columns
     for row in rows:
         subject, session = row.pop("_key")
         values = people.covariates(subject, session)
-        for column in filter(None, (group, site)):
-            # In the results, "all" stands for everyone.
-            label = people.label(subject, session, column)
-            values[column] = f"{POOLED} ({column})" if label == POOLED else label
+        for column in labels:
+            values[column] = label_in_results(people.label(subject, session, column), column)
         if sex:
             values["sex"] = values[sex]
         row |= {names[column]: value for column, value in values.items()} | row.pop("_markers")
@@ -82,9 +96,26 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
     notes += _notes(people, sessions) + [
         str(fault) + " The column is kept as text." for fault in people.faults.values()
     ]
-    stats = {path: Path(path).stat() for row in rows for path in files_of(row) if Path(path).exists()}
-    stamps = {path: [stat.st_size, stat.st_mtime_ns] for path, stat in stats.items()}
-    return Cohort(rows, list(names.values()), markers, study, notes, stamps, _methods(sessions, rows))
+    pairs, unused = usable_pairs(pairs, rows)
+    sources = {name: column for column, name in names.items()} | ({"sex": sex} if sex else {})
+    return Cohort(
+        rows,
+        list(names.values()),
+        markers,
+        study,
+        notes=notes + protocol_notes(rows),
+        stamps=_stamps(rows, pairs),
+        methods=_methods(sessions, rows),
+        unscanned=unscanned_columns(people, unscanned, sources, labels),
+        pairs=pairs,
+        unused_pairs=unread | unused,
+    )
+
+
+def _stamps(rows: list[Row], pairs: list[Row]) -> dict[str, list[int]]:
+    paths = [path for row in rows for path in files_of(row)] + [pair["_map"] for pair in pairs]
+    stats = {path: Path(path).stat() for path in paths if path and Path(path).exists()}
+    return {path: [stat.st_size, stat.st_mtime_ns] for path, stat in stats.items()}
 
 
 def _notes_on_absence(removed: list[SessionFolder], sessions: list[PublishedSession]) -> list[str]:
@@ -103,8 +134,8 @@ def _notes_on_absence(removed: list[SessionFolder], sessions: list[PublishedSess
 
 def _sessions(
     run: RunSettings, people: Participants, published: list[PublishedSession]
-) -> list[PublishedSession]:
-    """Those chosen, a subject's in order of time, with the subjects whom only participants.tsv knows."""
+) -> tuple[list[PublishedSession], list[str]]:
+    """Those chosen, a subject's in order of time, and the subjects whom only participants.tsv knows."""
     found: dict[str, dict[str | None, PublishedSession]] = {}
     for session in published:
         found.setdefault(session.folder.subject, {})[session.folder.session] = session
@@ -114,10 +145,8 @@ def _sessions(
         for label, session in visits.items()
         if label or session.usable
     )
-    for subject in set(people.subjects) - set(found):
-        reason = "It is in participants.tsv, but has no folder in the dataset."
-        found[subject] = {None: PublishedSession(SessionFolder(run.output_dir, subject), MISSING, reason)}
-    if unknown := [label for label in run.subjects if label not in found]:
+    unscanned = sorted(set(people.subjects).difference(found))
+    if unknown := sorted(set(run.subjects).difference(found, unscanned)):
         raise NothingSelectedError(f"there is no subject {', '.join(unknown)}", "Check --participant-label")
     chosen = [
         visits[label]
@@ -127,7 +156,9 @@ def _sessions(
     ]
     if unknown := [label for label in run.sessions if all(one.folder.session != label for one in chosen)]:
         raise NothingSelectedError(f"there is no session {', '.join(unknown)}", "Check --session-label")
-    return chosen
+    if run.subjects:
+        unscanned = sorted(set(run.subjects).intersection(unscanned))
+    return chosen, [] if run.sessions else unscanned
 
 
 def _rows(session: PublishedSession, output_dir: Path) -> list[Row]:
@@ -170,18 +201,20 @@ def _current_part(row: Row, session: PublishedSession) -> Row:
     return row
 
 
-def _exclude(rows: list[Row], names: tuple[str, ...], notes: list[str]) -> None:
-    for name in names:
-        flagged = {row["_session"] for row in rows if name in (row["quality_flags"] or "").split(",")}
-        ids = (name, f"sub-{name}")
-        hits = [row for row in rows if row["_session"] in (*flagged, *ids) or row[PERSON] in ids]
-        if not hits and name.startswith("sub-"):
-            raise UsageError(f"--exclude names {name}, which is not in the cohort", "Check the id")
-        if not hits:
-            notes.append(f"--exclude {name} matches no subject, session or quality flag.")
-        for row in hits:
-            if row[STATUS] == DONE:
-                row |= {STATUS: EXCLUDED, "_reason": f"--exclude {name}"}
+def _pairs(
+    run: RunSettings, published: list[PublishedSession], chosen: list[PublishedSession]
+) -> tuple[list[Row], dict[str, str]]:
+    """The change pipeline's rows, and for the subjects whose rows cannot be used, the reason."""
+    subjects = [name for name, count in Counter(one.folder.subject for one in chosen).items() if count > 1]
+    states = list_across(published, run.bids_dir).get("change", ()) if subjects else ()
+    faults = {one.folder.subject: one.reason or f"It is {one.state}." for one in states if not one.usable}
+    pairs = []
+    for subject in (subject for subject in subjects if subject not in faults):
+        try:
+            pairs += list(read_pairs(run.output_dir, subject))
+        except InputError as error:
+            faults[subject] = str(error)
+    return pairs, {f"sub-{subject}": faults[subject] for subject in subjects if subject in faults}
 
 
 def _role(people: Participants, named: str | None, usual: str) -> str | None:
@@ -213,11 +246,11 @@ def _time_by_age(rows: list[Row]) -> None:
 def _notes(people: Participants, sessions: list[PublishedSession]) -> list[str]:
     if not people.rows:
         return ["There is no participants.tsv, so nothing is known of age, sex, group or site."]
-    listed = set(people.subjects)
+    listed = {subject for subject, _ in people.rows}
     unlisted = sorted({session.folder.subject for session in sessions} - listed)
     if not unlisted:
         return []
-    note = f"participants.tsv has no row for {', '.join(f'sub-{label}' for label in unlisted)}."
+    note = f"participants.tsv has no row for {some([f'sub-{label}' for label in unlisted])}."
     if any(label.lstrip("0") in listed for label in unlisted):
         note += " A spreadsheet seems to have dropped leading zeros: write the ids with sub- in front."
     return [note]
@@ -226,15 +259,11 @@ def _notes(people: Participants, sessions: list[PublishedSession]) -> list[str]:
 def _methods(sessions: list[PublishedSession], rows: list[Row]) -> list[str]:
     """What the participant level says that it did, with a count where that was not done to all."""
     usable = {row["_session"] for row in rows if row[STATUS] == DONE}
-    places: dict[str, list[float]] = {}
-    unusable = {session.folder: session.unusable for session in sessions}
-    for folder in (session.folder for session in sessions if session.folder.name in usable):
-        lines = gather(
-            (p for p in folder.parts().values() if p.provenance.key not in unusable[folder]), harmonizable()
-        ).methods
-        for at, line in enumerate(lines):
-            places.setdefault(line, []).append(at / len(lines))
-    return [
-        line if len(at) == len(usable) else f"{line.rstrip('.')} [{len(at)} of {len(usable)} sessions]."
-        for line, at in sorted(places.items(), key=lambda item: fmean(item[1]))
-    ]
+
+    def sentences(session: PublishedSession) -> list[str]:
+        parts = (
+            part for part in session.folder.parts().values() if part.provenance.key not in session.unusable
+        )
+        return gather(parts, harmonizable()).methods
+
+    return merge_methods(sentences(session) for session in sessions if session.folder.name in usable)

@@ -1,17 +1,18 @@
 """The group level: from published derivatives and participants.tsv to `group/` and group.html."""
 
 import hashlib
-import json
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from textwrap import shorten
 
+from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort
 from smallvessel.interfaces.group.publish import GROUP_FOLDER, write_report
-from smallvessel.interfaces.io.files import plain, write_text
+from smallvessel.interfaces.group.published import RECORD
+from smallvessel.interfaces.io.files import write_text
 from smallvessel.interfaces.io.participants import read_participants
-from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.io.tables import read_json, read_table
 from smallvessel.pipelines.engine.execution import execute
 from smallvessel.pipelines.engine.node_files import clear_cache
 from smallvessel.pipelines.group.checks import check_request
@@ -50,10 +51,9 @@ def run(whole: GroupPlan) -> int:
     for note in cohort.notes:
         LOG.warning(note)
     states = Counter(row[STATUS] for row in cohort.rows if not row["harmonized"])
-    print(
-        ", ".join(f"{count} {'usable' if state == DONE else state}" for state, count in states.items()),
-        "sessions",
-    )
+    counts = ", ".join(f"{count} {'usable' if state == DONE else state}" for state, count in states.items())
+    unscanned = len(cohort.unscanned.get(PERSON, ()))
+    print(f"{counts} sessions" + f"; {unscanned} listed without a folder" * bool(unscanned))
     if run.dry_run:
         return 0
     with locked(run, ["group"]):
@@ -67,6 +67,8 @@ def run(whole: GroupPlan) -> int:
         if run.clean_work:
             cohort_file.unlink()
             clear_cache(cohort_file.parent)
+    for name in read_json(run.output_dir / GROUP_FOLDER / RECORD)["kept"]:
+        LOG.warning("A file that you made or edited lay where a result goes. It is kept as %s", name)
     _say_what_was_left_out(run.output_dir / GROUP_FOLDER / "left_out.tsv")
     print(run.output_dir / "group.html")
     return 0
@@ -74,7 +76,7 @@ def run(whole: GroupPlan) -> int:
 
 def _save(cohort: Cohort, folder: Path) -> Path:
     """Named by its content, and never rewritten, so that an unchanged cohort is found in the cache."""
-    text = json.dumps(plain(cohort))
+    text = cohort.as_text()
     path = folder / _name_for(text.encode())
     for earlier in set(folder.glob(f"cohort-{'[0-9a-f]' * 16}.json")) - {path}:
         if earlier.name == _name_for(earlier.read_bytes()):  # or else it is not ours
@@ -97,6 +99,6 @@ def _say_what_was_left_out(path: Path) -> None:
         part = "" if row["part"] == "n/a" else f" ({shorten(row['part'], _SHOWN_CHARACTERS)})"
         shared.setdefault(row["reason"], []).append(analysis + part)
     for reason, analyses in shared.items():
-        LOG.warning("Left out %s: %s", "; ".join(analyses), reason)
+        LOG.warning("Left out %s: %s", "; ".join(analyses), reason.removeprefix("'"))
     if len(rows) > len(lines):
         LOG.warning("More was left out; see %s", path)

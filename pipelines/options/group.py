@@ -28,13 +28,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="FORMULA",
         help="such as 'psmd ~ group + age + sex' (. for all markers); "
-        "its first term is also tested at edges, on the skeleton and in the lesion masks",
+        "its first term is also tested at edges, on the skeleton, in the lesion masks and in each tract",
     )
     add("--group-column", metavar="COLUMN", help="of patients and controls (default: group)")
     add(
         "--control-group", metavar="NAME", help="the controls' value there (default: control, HC or the like)"
     )
-    add("--exclude", nargs="+", metavar="ID", help="sub-X, sub-X_ses-Y or a quality flag, to leave out")
+    add(
+        "--exclude",
+        nargs="+",
+        action="extend",
+        metavar="ID",
+        help="what to leave out: sub-X, sub-X_ses-Y, a quality flag, a file of these, "
+        "or a condition such as 'age < 50'",
+    )
+    add("--tracts-beyond-total", action="store_true", help="adjust each tract's WMH for total WMH volume")
     add("--skip-analyses", nargs="+", choices=GROUP_ANALYSES, metavar="NAME", help=", ".join(GROUP_ANALYSES))
     add(
         "--permutations",
@@ -70,7 +78,9 @@ def settings_from(args: argparse.Namespace) -> GroupSettings:
     permutation = PermutationSettings(args.permutations, args.random_seed)
     model_file = args.lesion_model
     return GroupSettings(
-        models=ModelSettings(formulas, permutation, args.edge_weight, args.group_density),
+        models=ModelSettings(
+            formulas, permutation, args.edge_weight, args.group_density, args.tracts_beyond_total
+        ),
         lesions=LesionMapSettings(args.lesion_covariate, args.lesion_by, fit),
         sweep=SweepSettings(
             tuple(sorted(set(args.sweep_densities or SweepSettings.densities))),

@@ -1,147 +1,190 @@
 """group.html: one offline page, made from the files of `group/` alone."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import base64
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 
 from smallvessel.reports.group import charts
-from smallvessel.reports.group.data import PublishedGroup, Row, read_rows, session_name
-from smallvessel.reports.group.maps import lesion_frames, significance_picture
-from smallvessel.reports.page import Figure, show, templates
-from smallvessel.resources.group_definitions import describe_file
+from smallvessel.reports.group.colours import NEUTRAL, group_colours
+from smallvessel.reports.group.data import (
+    PublishedGroup,
+    Row,
+    model_number,
+    read_rows,
+    read_sessions,
+    session_name,
+    split,
+)
+from smallvessel.reports.group.listings import Listing, listing, omissions
+from smallvessel.reports.group.maps import as_jpeg, lesion_frames, significant_maps
+from smallvessel.reports.page import templates
 
-_MAX_ROWS = 200
 _MAX_EDGES = 25
-_MAX_MAPS = 16
-_HIDDEN = {"sessions", "effect_kind", "t_map", "pfwe_map", "epsilon", "df_term", "sd"}
-_LABELS = {"model", "atlas", "harmonized", "weight", "adjusted_for", "method", "threshold", "within_people"}
-_OPEN = ("statistics/disease", "left_out", "statistics/model_markers")
 
 
 @dataclass(frozen=True)
-class _Listing:
-    """A table's first rows, and the file that has them all."""
+class _Result:
+    """A table, under the figures that show it."""
 
-    title: str
-    description: str
-    file: str
-    columns: list[str]
-    rows: list[Row]
-    total: int
-    opened: bool
+    table: Listing
+    figures: list[Row] = field(default_factory=list)
+    opened: bool = False
+
+
+class _Results:
+    def __init__(self, published: PublishedGroup) -> None:
+        self._published = published
+        self._figures = read_rows(published, "figures/figures")
+
+    def figures(self, *names: str) -> list[Row]:
+        """Those of group/figures/ that have one of these names, with or without further entities."""
+        return [
+            row | {"picture": _embedded(self._published.text(f"figures/{row['figure']}.svg"))}
+            for name in names
+            for row in self._figures
+            if f"{row['figure']}_".startswith(f"{name}_")
+        ]
+
+    def of(
+        self,
+        name: str,
+        choose: Callable[[list[Row]], list[Row]] = list,
+        figures: Collection[str] = (),
+        opened: bool = False,
+        **layout: Collection[str],
+    ) -> list[_Result]:
+        """The one result, or none if there is nothing to show."""
+        every = read_rows(self._published, name)
+        if not (rows := choose(every)):
+            return []
+        return [_Result(listing(name, rows, len(every), **layout), self.figures(*figures), opened)]
+
+    def of_models(self) -> list[_Result]:
+        def figures(model: str) -> list[Row]:
+            number = model_number(self._published, model)
+            return self.figures(f"forest_model-{number}", f"scatter_model-{number}")
+
+        name = "statistics/model_markers"
+        return [
+            _Result(listing(name, rows), figures(model) if self._figures else [], True)
+            for (model,), rows in split(read_rows(self._published, name), "model").items()
+        ]
+
+    def of_markers(self) -> list[_Result]:
+        main = self._published.record["main_markers"]
+
+        def chief_first(rows: list[Row]) -> list[Row]:
+            return sorted(rows, key=lambda row: (row["marker"] not in main, row.get("site", "all") != "all"))
+
+        by_group = self.of("statistics/change_by_group", chief_first, ["trajectories"], True, over=["site"])
+        return [
+            *self.of("table1", opened=True),
+            *self.of_models(),
+            *self.of("statistics/model_anova"),
+            *self.of("statistics/model_random"),
+            *self.of("statistics/model_tracts", _strongest, ["forest_tracts"], over=["measure", "term"]),
+            *self.of(
+                "statistics/disease",
+                chief_first,
+                ["forest_disease"],
+                True,
+                over=["group", "site"],
+                hidden=["term"],
+            ),
+            *by_group,
+            *self.of("statistics/change", chief_first, [] if by_group else ["trajectories"], not by_group),
+            *self.of("statistics/sample_sizes", over=["group", "slowing_percent"]),
+            *self.of("statistics/wmh_association", chief_first, ["scatter_wmh"], over=["site", "term"]),
+            *self.of("statistics/sites"),
+            *self.of("statistics/combat"),
+        ]
+
+    def of_maps(self) -> list[_Result]:
+        names = ("lesions/lesion_tests", "skeleton/skeleton_tests", "skeleton/skeleton_sites")
+        tests = [result for name in names for result in self.of(name, hidden=["peak_x", "peak_y", "peak_z"])]
+        return (
+            self.of("lesions/lesion_growth", figures=["lesions_growth"], opened=True, hidden=["map"]) + tests
+        )
+
+    def of_networks(self) -> list[_Result]:
+        def at_one_density(table: list[Row]) -> list[Row]:
+            target = self._published.record["settings"]["sweep"]["group_density"]
+            densities = [row["threshold"] for row in table if row["method"] == "density"]
+            nearest = min(densities, key=lambda density: round(abs(density - target), 6), default=None)
+            return [row for row in table if (row["method"], row["threshold"]) == ("density", nearest)]
+
+        return [
+            *self.of("statistics/model_edges", _strongest, over=["term"]),
+            *self.of("networks/disease_edges", _strongest, over=["group", "site"]),
+            *self.of("networks/detection"),
+            *self.of("networks/hubs", lambda nodes: [node for node in nodes if node["hub"]]),
+            *self.of("networks/kept_removed", at_one_density),
+            *self.of("networks/density_by_group", over=["group"]),
+            *self.of("networks/time_by_group", at_one_density, over=["grouping"]),
+            *self.of("networks/site_differences", over=["site_a", "site_b"]),
+        ]
 
 
 def render_group_page(published: PublishedGroup) -> str:
     def rows(name: str) -> list[Row]:
         return read_rows(published, name)
 
-    def listing(name: str, choose: Callable[[list[Row]], list[Row]] = list) -> _Listing:
-        every, about = rows(name), describe_file(f"{name}.tsv")
-        shown = choose(every)[:_MAX_ROWS]
-        shown = [_with_intervals(row) for row in shown]
-        names = [column for column in (shown[0] if shown else ()) if column not in _HIDDEN]
-        # What every row shares is said once, which keeps p in sight.
-        shared = [
-            column for column in names if column in _LABELS and len({row[column] for row in shown}) == 1
-        ]
-        said = [f"{column}: {show(shown[0][column])}" for column in shared if shown[0][column]]
-        about["description"] += f" ({'; '.join(said)})" if said else ""
-        columns = [column for column in names if column not in shared]
-        return _Listing(
-            about["title"], about["description"], f"{name}.tsv", columns, shown, len(every), name in _OPEN
-        )
-
-    def strongest(edges: list[Row]) -> list[Row]:
-        return sorted(edges, key=lambda row: row["p"])[:_MAX_EDGES]
-
-    def at_one_density(table: list[Row]) -> list[Row]:
-        target = published.record["settings"]["sweep"]["group_density"]
-        densities = [row["threshold"] for row in table if row["method"] == "density"]
-        nearest = min(densities, key=lambda density: round(abs(density - target), 6), default=None)
-        return [row for row in table if (row["method"], row["threshold"]) == ("density", nearest)]
-
-    sessions, curves = rows("markers"), rows("lesions/lesion_curves")
-    usable = [row for row in sessions if row["processing_status"] == "done"]
+    usable, curves, colours = (
+        read_sessions(published),
+        rows("lesions/lesion_curves"),
+        group_colours(published),
+    )
     doubtful = [row for row in usable if row["quality_flags"] or row["outliers"]]
-    reports = {row["participant_id"]: row["report"] for row in sessions}
     data = {
-        **charts.marker_data(sessions, rows("distributions"), published.record),
+        **charts.marker_data(usable, published.record),
+        "colours": list(colours.items()),
+        "neutral": NEUTRAL,
         "lesions": lesion_frames(published, curves),
         "charts": {
-            "load": charts.load_views(curves, rows("lesions/lesion_scores"), reports),
+            "load": charts.load_views(curves, rows("lesions/lesion_scores"), usable, published.record),
             "consistency": charts.consistency_views(rows("networks/rescan_summary")),
-            "sweep": charts.sweep_views(rows("networks/sweep_summary"), "mean"),
-            "effects": charts.sweep_views(rows("networks/group_effects"), "effect_size", "Cohen's d of {}"),
+            "sweep": charts.sweep_views(rows("networks/sweep_summary"), colours, "mean"),
+            "effects": charts.sweep_views(effects := rows("networks/group_effects"), colours, "effect_size"),
         },
     }
+    left_out, results = omissions(rows("left_out")), _Results(published)
+    flow = rows("flow")
     tiles = {
         "People": len({row["participant_id"] for row in usable}),
         "Sessions": len(set(map(session_name, usable))),
-        "Sessions left out": len(set(map(session_name, sessions)) - set(map(session_name, usable))),
+        "Sessions left out": sum(int(row["sessions"]) for row in flow if row["stage"] == "left out"),
         "Flagged or outlying": len(set(map(session_name, doubtful))),
     }
-    networks = [
-        listing("networks/hubs", lambda nodes: [node for node in nodes if node["hub"]]),
-        listing("networks/kept_removed", at_one_density),
-        listing("networks/density_by_group"),
-        listing("networks/time_by_group", at_one_density),
-        listing("networks/site_differences"),
-        listing("networks/detection"),
-        listing("networks/disease_edges", strongest),
-    ]
-    statistics = [
-        listing("statistics/model_markers"),
-        listing("statistics/model_anova"),
-        listing("statistics/model_edges", strongest),
-        *map(listing, ("lesions/lesion_tests", "skeleton/skeleton_tests", "statistics/disease")),
-        *map(listing, ("statistics/wmh_association", "statistics/sites", "skeleton/skeleton_sites")),
-        listing("statistics/change"),
-    ]
+    if not flow:  # the results of a version that wrote none
+        del tiles["Sessions left out"]
+    notes = published.record["notes"]
     return (
         templates()
         .get_template("group/group.html")
         .render(
             data=data,
             tiles=tiles,
-            notes=published.record["notes"],
-            doubtful=doubtful,
-            left_out=listing("left_out"),
-            networks=[table for table in networks if table.rows],
-            statistics=[table for table in statistics if table.rows],
-            maps=_maps(published),
+            alarms=[note for note in notes if note.startswith("--sloppy")],
+            notes=notes,
+            doubtful=[row | {"link": charts.report_link(row)} for row in doubtful],
+            flow=results.figures("flow"),
+            left_out=_Result(listing("left_out", left_out), opened=True),
+            cohort=results.of("protocols", opened=True, over=["setting"])
+            + results.of("statistics/rater_agreement"),
+            results=results.of_markers(),
+            map_tests=results.of_maps(),
+            maps=[(as_jpeg(found.picture), found) for found in significant_maps(published)],
+            networks=results.of_networks(),
+            effect_warnings=list(dict.fromkeys(filter(None, (row.get("warning") for row in effects)))),
             methods=published.text("methods.txt"),
             files=[name for name in published.record["files"] if not name.endswith(".json")],
         )
     )
 
 
-def _with_intervals(row: Row) -> Row:
-    """Each interval in one cell."""
-    joined = {}
-    for column, value in row.items():
-        if column.endswith("ci_low"):
-            high = row[column.replace("_low", "_high")]
-            joined[column.removesuffix("_low")] = value and f"{show(value)} to {show(high)}"
-        elif not column.endswith("ci_high"):
-            joined[column] = value
-    return joined
+def _strongest(tests: list[Row]) -> list[Row]:
+    return sorted(tests, key=lambda row: 1 if row["p"] is None else row["p"])[:_MAX_EDGES]
 
 
-def _maps(published: PublishedGroup) -> list[Figure]:
-    tests = [
-        (name.partition("/")[0], row)
-        for name in ("lesions/lesion_tests", "skeleton/skeleton_tests", "skeleton/skeleton_sites")
-        for row in read_rows(published, name)
-        if row["significant_positive"] + row["significant_negative"]
-    ]
-    figures = []
-    for folder, row in tests[:_MAX_MAPS]:
-        what = f"Skeleton {row['parameter'].upper()}" if "parameter" in row else "Lesion masks"
-        caption = (
-            f"{what}{', harmonized' * bool(row.get('harmonized'))}: {row['term']}"
-            f"{' in ' + row['model'] if 'model' in row else ''}. Corrected p ≤ 0.05 in "
-            f"{row['significant_positive']:.0f} voxels with positive t (red) and "
-            f"{row['significant_negative']:.0f} with negative t (blue); the other tested voxels are green."
-        )
-        t, p = (published.volume(f"{folder}/{row[column]}") for column in ("t_map", "pfwe_map"))
-        figures.append(Figure(significance_picture(t, p), caption))
-    return figures
+def _embedded(svg: str) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"

@@ -22,8 +22,8 @@ QUICK = ["--nprocs", 1, "--sweep-densities", 0.15, 0.3, "--sweep-streamlines", 3
 TINY = {"nodes": 16, "voxel_mm": 8, "harmonized": False}
 
 
-def group(root, *options):
-    return main([root / "bids", root / "out", "group", *QUICK, *options])
+def group(root, *options, skip=("figures",)):
+    return main([root / "bids", root / "out", "group", *QUICK, *options, "--skip-analyses", *skip])
 
 
 def example(root, **recipe):
@@ -208,7 +208,7 @@ def test_a_second_run_replaces_only_its_own_files(study, tmp_path):
     (tmp_path / "out/group/mine.txt").write_text("notes")
     for path in (tmp_path / "out").rglob("dwi"):
         shutil.rmtree(path)
-    assert group(tmp_path, "--exclude", "sub-0003_ses-2", "--skip-analyses", "lesion-model") == 0
+    assert group(tmp_path, "--exclude", "sub-0003_ses-2", skip=("lesion-model", "figures")) == 0
     assert not (tmp_path / "out/group/networks").exists() and (tmp_path / "out/group/mine.txt").exists()
     assert "sub-0003_ses-2" in reasons(tmp_path) and "No session has a usable connectome" in reasons(tmp_path)
     assert set(table(tmp_path, "change")["participant_id"]) == {"sub-0000"}
@@ -251,6 +251,7 @@ def small(tmp_path_factory):
         (["--control-group", "healthy"], 65, "control, svd"),
         (["--participant-label", "nobody"], 18, "no subject nobody"),
         (["--exclude", "sub-9"], 64, "not in the cohort"),
+        (["--exclude", "sub-0001", "dwi_moton"], 64, "Did you mean dwi_motion?"),
     ],
 )
 def test_what_cannot_be_done_is_refused_before_anything_runs(small, capsys, options, code, cause):

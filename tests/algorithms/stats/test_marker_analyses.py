@@ -23,7 +23,7 @@ def table():
             "wmh_volume_ml": rng.lognormal(1.5, 1, 60),
             "md": rng.normal(size=60),
         }
-    )
+    ).eval("wmh_volume_template_ml = wmh_volume_ml * (1 + age / 100)")
     return rows.assign(fa=rng.normal(0.5, 0.02, 60) - 0.01 * np.log(rows["wmh_volume_ml"]))
 
 
@@ -38,13 +38,19 @@ def test_patients_against_other_sites_controls(table):
 
 
 def test_regression_on_box_cox_wmh_volume_in_patients(table):
-    row = analyses.wmh_associations(table, ["fa"], STUDY, Omissions())[0]
+    (row, *_), points = analyses.wmh_associations(table, ["fa"], STUDY, Omissions())
     patients = table.query("group == 'svd'")
-    scored = patients.assign(load=stats.zscore(stats.boxcox(patients["wmh_volume_ml"])[0]))
+    scored = patients.assign(load=stats.zscore(stats.boxcox(patients["wmh_volume_template_ml"])[0]))
     theirs = smf.ols("z ~ load + age + sex", scored.assign(z=stats.zscore(patients["fa"]))).fit()
     assert [row["effect_size"], row["r_squared"]] == pytest.approx(
         [theirs.params["load"], theirs.rsquared], rel=1e-5
     )
+    points = pd.DataFrame(points)
+    assert points["participant_id"].tolist() == patients["participant_id"].tolist()
+    assert points["adjusted"].mean() == pytest.approx(patients["fa"].mean())
+    assert np.polyfit(points["predictor"], points["adjusted"], 1)[0] == pytest.approx(row["estimate"])
+    residuals = (points["adjusted"] - points["fitted"]) / patients["fa"].std(ddof=0)
+    assert residuals.tolist() == pytest.approx(theirs.resid.tolist(), abs=1e-4)
 
 
 def test_sites_are_compared_in_controls(table):
@@ -64,3 +70,11 @@ def test_a_rescanned_control_counts_once_in_the_mean_of_a_site(table):
     again = pd.concat([table, table.iloc[[0, 0, 0, 22]]], ignore_index=True)
     row = analyses.site_effects(again, ["fa"], STUDY, Omissions())[0]
     assert row["range_of_means_percent"] == pytest.approx(100 * np.ptp(means) / means.mean())
+
+
+def test_a_long_list_of_omissions_is_cut_into_cells_that_a_spreadsheet_holds():
+    omissions, names = Omissions(), [f"sub-{number:07}" for number in range(11_000)]
+    for name in names * 2:
+        omissions.add("sessions", "No folder.", name)
+    assert max(len(row["part"]) for row in omissions.rows) < 32_767
+    assert [name for row in omissions.rows for name in row["part"].split("; ")] == names
