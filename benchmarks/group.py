@@ -1,6 +1,7 @@
 """The group level at scale, on made-up derivatives at 1 mm, and the agreement of rescans.
 
 python benchmarks/group.py scale FOLDER [--people 100 1000]
+python benchmarks/group.py biobank FOLDER [--people 11000 500000]     rows without a folder
 python benchmarks/group.py rescans OUTPUT_DIR     after the group level has run there
 """
 
@@ -9,11 +10,13 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from smallvessel.algorithms.stats.settings import GROUP_ANALYSES
 from smallvessel.bids_examples.group_derivatives import Recipe, write_group_example
 
 # Writing 1 mm images takes longer than analysing them, so later people link to the first ones' images.
@@ -59,6 +62,28 @@ def scale(folder: Path, sizes: list[int]) -> None:
         print(next((root / "out/logs").glob("*_resources.tsv")).read_text(), flush=True)
 
 
+def biobank(folder: Path, sizes: list[int]) -> None:
+    """The cost of rows without a folder, over that of 12 scanned people, beside pandas copying the table."""
+    skipped = ["--skip-analyses", *GROUP_ANALYSES, "--nprocs", "1"]
+    for rows in (0, *sizes):
+        root = folder / str(rows)
+        write_group_example(root / "bids", root / "out", Recipe(12, nodes=8, voxel_mm=12, harmonized=False))
+        with (table := root / "bids/participants.tsv").open("a") as people:
+            people.writelines(
+                f"sub-{10**6 + n}\t{40 + n % 397 / 10}\t{'FM'[n % 2]}\tcontrol\tA\n" for n in range(rows)
+            )
+        command = [sys.executable, "-m", "smallvessel.pipelines.cli", root / "bids", root / "out", "group"]
+        _, status, usage = os.wait4(subprocess.Popen([*command, *skipped], stderr=subprocess.DEVNULL).pid, 0)
+        if status:
+            sys.exit("the group level failed")
+        start = time.process_time()
+        pd.read_csv(table, sep="\t").to_csv(root / "copy.tsv", sep="\t")
+        seconds, peer = usage.ru_utime + usage.ru_stime, time.process_time() - start
+        print(
+            f"{rows} rows: {seconds:.1f} s, {usage.ru_maxrss / 2**20:.2f} GB; pandas {peer:.2f} s", flush=True
+        )
+
+
 def rescans(output_dir: Path) -> None:
     table = pd.read_csv(output_dir / "group/networks/rescan_summary.tsv", sep="\t")
     table = table[~table["harmonized"] & table["method"].isin(["none", "density"])]
@@ -68,11 +93,13 @@ def rescans(output_dir: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("command", choices=("scale", "rescans"))
+    parser.add_argument("command", choices=("scale", "biobank", "rescans"))
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--people", nargs="+", type=int, default=[100, 1000])
+    parser.add_argument("--people", nargs="+", type=int)
     args = parser.parse_args()
     if args.command == "scale":
-        scale(args.folder, args.people)
+        scale(args.folder, args.people or [100, 1000])
+    elif args.command == "biobank":
+        biobank(args.folder, args.people or [11_000, 500_000])
     else:
         rescans(args.folder)
