@@ -41,6 +41,7 @@ class PublishGroup(Step):
 
     input_spec = _PublishInputs
     output_spec = _PublishOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         cohort, target = Cohort.load(self.inputs.cohort), Path(self.inputs.output_dir, GROUP_FOLDER)
