@@ -105,7 +105,7 @@ def register(
             arguments += stage.arguments(pairs)
         run_registration(arguments)
         fields = [_read_field(f"out1{name}.nii.gz") for name in ("Warp", "InverseWarp")]
-        return Registration(_read_affine("out0GenericAffine.mat"), *fields)
+        return Registration(read_affine("out0GenericAffine.mat"), *fields)
 
 
 def write_affine(matrix: NDArray, name: str) -> None:
@@ -115,7 +115,7 @@ def write_affine(matrix: NDArray, name: str) -> None:
     ants.write_transform(transform, name)
 
 
-def _read_affine(name: str) -> NDArray:
+def read_affine(name: str) -> NDArray:
     transform = ants.read_transform(name)
     centre = np.asarray(transform.fixed_parameters)
     lps = np.eye(4)

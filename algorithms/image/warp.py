@@ -35,6 +35,12 @@ class Warp:
         """Source positions of a target grid's voxels; with `sample`, this pulls many volumes for one cost."""
         return grid.points() + resample(self.displacement, grid, extend=True).data
 
+    def between(self, source_move: NDArray, target_move: NDArray) -> "Warp":
+        """The same correspondence, after each space has been moved by an affine."""
+        grid = self.displacement.grid
+        points = transform_points(source_move, grid.points() + self.displacement.data)
+        return Warp.from_points(points, Grid(grid.shape, target_move @ grid.affine))
+
     def pull(self, volume: Volume, grid: Grid, order: int = 1) -> Volume:
         """Bring a volume of the source space onto a grid of the target space."""
         return Volume(sample(volume, self.source_points(grid), order), grid.affine)

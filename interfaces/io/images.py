@@ -1,63 +1,46 @@
 """Reading any NIfTI file as a checked volume, and writing volumes and warps."""
 
-import gzip
-import logging
+import json
 import math
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.errors import InputError
-from smallvessel.algorithms.image.resample import from_canonical, to_canonical
-from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.image.resample import from_canonical, resample, to_canonical
+from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 from smallvessel.algorithms.image.warp import Warp
+from smallvessel.interfaces.io import nifti
 from smallvessel.interfaces.io.files import atomic_path
+from smallvessel.interfaces.io.itk_space import itk_affine, readable_by_itk, shear
+from smallvessel.interfaces.io.nifti import CONVERT_AGAIN
 from smallvessel.interfaces.io.tables import require_file
 
 MAX_VOXELS = 640**3  # in one volume
 MAX_VOLUMES = 2000
 MAX_VALUES = 2**31  # in a whole series
 MAX_EXTENT_MM = 1000
-_CONVERT_AGAIN = "Copy or convert the scan again"
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _ITK_SIGNS = np.array([-1, -1, 1], np.float32)
-
-logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # it reports each header field that it mends
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except PermissionError:
-        raise InputError("cannot be read", "Check its permissions", path) from None
-    except (
-        nib.filebasedimages.ImageFileError,
-        nib.spatialimages.HeaderDataError,
-        EOFError,
-        OSError,
-        ValueError,
-        zlib.error,
-    ) as error:
-        cause = "the file is empty" if path.stat().st_size == 0 else "truncated, damaged or not a NIfTI image"
-        raise InputError(cause, _CONVERT_AGAIN, path) from error
+_ITK_MOVES = b"smallvessel sform-to-ITK 1 "  # opens the extension of a warp; the number is its version
+_HARMLESS_SHEAR = 1e-3
 
 
 def open_image(path: str | Path, series: bool = False) -> nib.Nifti1Image:
-    """Check an image from its header alone. `series` allows a fourth axis."""
+    """Check an image from its header alone; `read_voxels` gives its data. `series` allows a fourth axis."""
     path = require_file(path)
-    with _reading(path):
-        image = nib.load(path, mmap=False)
-        if not isinstance(image, nib.Nifti1Image):
-            raise InputError("this is not a NIfTI image", "Convert it to .nii or .nii.gz", path)
+    header = nifti.read_header(path)
+    kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
+    try:
+        stated = header.get_best_affine()
+        image = kind(ArrayProxy(str(path), header), stated if np.isfinite(stated).all() else None, header)
         affine = world_affine(image)
+    except (nib.spatialimages.HeaderDataError, ValueError) as error:
+        raise InputError("its header is damaged", CONVERT_AGAIN, path) from error
     shape, size = image.shape, " × ".join(map(str, image.shape))
     volumes = math.prod(shape[3:])
     if len(shape) < 3 or min(shape[:3]) < 2 or volumes < 1:
@@ -70,10 +53,11 @@ def open_image(path: str | Path, series: bool = False) -> nib.Nifti1Image:
     if image.get_data_dtype().kind not in "iuf":
         raise InputError("its voxels are colours or complex numbers", "Give the magnitude image", path)
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-9:
-        raise InputError("the header gives no usable voxel size or orientation", _CONVERT_AGAIN, path)
+        raise InputError("the header gives no usable voxel size or orientation", CONVERT_AGAIN, path)
     if (extent := (np.linalg.norm(affine[:3, :3], axis=0) * shape[:3]).max()) > MAX_EXTENT_MM:
         cause = f"the header gives a field of view of {extent:.0f} mm, past the limit of {MAX_EXTENT_MM}"
         raise InputError(cause, "Correct its voxel size and units", path)
+    nifti.require_voxels(path, header)
     return image
 
 
@@ -109,19 +93,24 @@ def header_doubts(path: str | Path) -> dict[str, str]:
     return flags
 
 
+def read_voxels(path: str | Path, series: bool = False, dtype: Any = None) -> NDArray:
+    """The values just as the file gives them, in its own axis order."""
+    open_image(path, series)
+    return nifti.read_array(Path(path), nifti.read_header(Path(path)), dtype)
+
+
+def was_wrapped(path: str | Path) -> bool:
+    """Whether `load_stored` reads the file's signed integers as unsigned."""
+    data = np.nan_to_num(read_voxels(path, True, np.float32), posinf=0, neginf=0)
+    return nifti.unwrapped(data, nifti.read_header(Path(path))) is not None
+
+
 def load_stored(path: str | Path, series: bool = False) -> Volume:
-    """Float32 voxels in the file's own axis order. NaN and infinity read as 0."""
-    image = open_image(path, series)
-    with _reading(Path(path)):
-        if str(path).lower().endswith(".gz"):
-            # Only reading to the very end makes gzip compare its checksum.
-            with gzip.open(path) as stream:
-                data = type(image).from_stream(stream).get_fdata(dtype=np.float32)
-                while stream.read(2**20):
-                    pass
-        else:
-            data = image.get_fdata(dtype=np.float32)
+    """Float32 voxels in the file's own axis order. NaN and infinity read as 0, and wrapped integers whole."""
+    image, data = open_image(path, series), read_voxels(path, series, np.float32)
     data = np.nan_to_num(data, copy=not data.flags.writeable, posinf=0, neginf=0)
+    if (unwrapped := nifti.unwrapped(data, nifti.read_header(Path(path)))) is not None:
+        data = unwrapped
     channels = (-1,) if series and math.prod(image.shape[3:]) > 1 else ()
     return Volume(data.reshape(image.shape[:3] + channels, order="F"), world_affine(image))
 
@@ -154,28 +143,88 @@ def save_like(data: NDArray, original: str | Path, path: str | Path) -> Path:
     """Write an array on the grid of `load_volume(original)` in that file's own axis order and geometry."""
     source = open_image(original, series=True)
     stored = _storable(from_canonical(data, world_affine(source)))
-    header = source.header.as_byteswapped("=")
+    header = _derived_header(source)
     header.set_data_dtype(stored.dtype)
     header.set_intent("none")
     header["cal_min"] = header["cal_max"] = 0
     return _save(type(source)(stored, None, header), path)
 
 
-def save_warp(warp: Warp, path: str | Path) -> Path:
-    """Write an ITK displacement field, which antsApplyTransforms takes."""
-    field = warp.displacement
+def save_beside(volume: Volume, scan: str | Path, path: str | Path) -> Path:
+    """Write a volume of `scan`'s space so that it lies on that scan in ITK's reading as in ours.
+
+    Its voxels are kept, unless that would take sheared axes, which ITK lacks.
+    """
+    move = to_itk(scan)
+    seen = move @ volume.affine
+    if shear(seen) > _HARMLESS_SHEAR:
+        spacing, centre = Grid(volume.shape, seen).spacing, (np.array(volume.shape[:3]) - 1) / 2
+        left, _, right = np.linalg.svd(seen[:3, :3] / spacing)
+        axes = left @ right * spacing
+        seen = nib.affines.from_matvec(axes, transform_points(seen, centre) - axes @ centre)
+        volume = resample(volume, Grid(volume.shape[:3], np.linalg.inv(move) @ seen), order=3)
+    if _is_identity(move):
+        return save_volume(volume, path)
+    image = nib.Nifti1Image(_storable(volume.data), None)
+    image.header.set_qform(seen, "scanner")
+    image.header.set_sform(volume.affine, "aligned")
+    image.header.set_xyzt_units("mm", "sec")
+    return _save(image, path)
+
+
+def to_itk(scan: str | Path | None) -> NDArray:
+    """From our world coordinates of a scan to those that ITK gives it. None stands for the template."""
+    if scan is None:
+        return np.eye(4)
+    image = open_image(scan, series=True)
+    move = itk_affine(_derived_header(image)) @ np.linalg.inv(world_affine(image))
+    return np.eye(4) if _is_identity(move) else move
+
+
+def save_warp(
+    warp: Warp, path: str | Path, *, source: str | Path | None = None, target: str | Path | None = None
+) -> Path:
+    """Write an ITK displacement field, with which antsApplyTransforms brings `source` to `target`.
+
+    Name those images, but for the template, and keep the field's axes along `target`'s. Where ITK places
+    them otherwise than we do, the field follows ITK, and its header tells `load_warp` how to undo that.
+    """
+    moves = [to_itk(source), to_itk(target)]
+    moved = not all(map(_is_identity, moves))
+    field = (warp.between(*moves) if moved else warp).displacement
     # Steps of 1/256 mm are far below any registration's error and halve the file.
     data = np.round(field.data * _ITK_SIGNS * 256) / 256
     image = nib.Nifti1Image(data[:, :, :, None, :].astype(np.float32), field.affine)
     image.set_qform(field.affine, "scanner")
     image.header.set_xyzt_units("mm")
     image.header.set_intent("vector")
+    if moved:
+        text = _ITK_MOVES + json.dumps([move.tolist() for move in moves]).encode()
+        image.header.extensions.append(nib.nifti1.Nifti1Extension("comment", text))
     return _save(image, path)
 
 
 def load_warp(path: str | Path) -> Warp:
     field = load_stored(path, series=True)
-    return Warp(field.with_data(field.data * _ITK_SIGNS))
+    warp = Warp(field.with_data(field.data * _ITK_SIGNS))
+    for text in nifti.read_extensions(Path(path), nifti.read_header(Path(path))):
+        if text.startswith(_ITK_MOVES):
+            return warp.between(*np.linalg.inv(json.loads(text.removeprefix(_ITK_MOVES).rstrip(b"\0"))))
+    return warp
+
+
+def _is_identity(move: NDArray) -> bool:
+    return np.allclose(move[:3, :3], np.eye(3), atol=1e-4) and np.allclose(move[:3, 3], 0, atol=0.01)
+
+
+def _derived_header(source: nib.Nifti1Image) -> nib.Nifti1Header:
+    """The source's header, without the faults that we read past and other tools would not."""
+    header, affine = source.header.as_byteswapped("="), world_affine(source)
+    if not np.isfinite(sform := header.get_sform()).all() or np.linalg.det(sform) == 0:
+        header.set_sform(np.eye(4), 0)
+    if np.allclose(header.get_best_affine(), affine) and int(header["xyzt_units"]) & 7 not in (0, 2):
+        header["xyzt_units"] = int(header["xyzt_units"]) & 56 | 2  # it said metres or microns for mm
+    return readable_by_itk(header)
 
 
 def _storable(data: NDArray) -> NDArray:

@@ -1,7 +1,5 @@
 """Masks and skeletons are nearly all zeros, and a cohort has thousands: read only what is not zero."""
 
-import gzip
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,9 +7,8 @@ import numpy as np
 from nibabel import orientations
 from numpy.typing import NDArray
 
-from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Grid
-from smallvessel.interfaces.io.images import open_image, world_affine
+from smallvessel.interfaces.io.images import open_image, read_voxels, world_affine
 
 
 @dataclass(frozen=True)
@@ -32,12 +29,7 @@ def canonical_grid(path: str | Path) -> Grid:
 def load_sparse(path: str | Path) -> SparseVolume:
     """What `load_volume` gives, without its passes over the whole array."""
     image = open_image(path)
-    try:
-        if str(path).lower().endswith(".gz"):
-            image = type(image).from_bytes(gzip.decompress(Path(path).read_bytes()))
-        flat = np.asanyarray(image.dataobj).ravel("F")
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise InputError("truncated or damaged", "Make or copy the image again", path) from error
+    flat = read_voxels(path).ravel("F")
     where = np.flatnonzero(flat != 0)
     where = where[np.isfinite(flat[where])]
     shape = image.shape[:3]

@@ -34,6 +34,7 @@ class SegmentRegions(_NetworkStep):
 
     input_spec = _NetworkInputs
     output_spec = _RegionOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, model = load_volume(self.inputs.flair), load_model(self.inputs.manifest)
@@ -58,7 +59,7 @@ class SegmentWMH(_NetworkStep):
 
     input_spec = _LesionInputs
     output_spec = _LesionOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, model = load_volume(self.inputs.flair), load_model(self.inputs.manifest)
