@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from smallvessel.algorithms.cnn.sampling import thick_axis
 from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distance_to
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.algorithms.overlap import dice
@@ -55,7 +56,11 @@ def _surface_scores(truth: NDArray, found: NDArray, spacing: NDArray) -> dict[st
     """From the distances between the masks' boundary voxels, taken in both directions."""
     if not truth.any() or not found.any():
         return {"surface_dice": 0.0 if truth.any() or found.any() else np.nan, "hausdorff95_mm": np.nan}
-    edges = [mask & ~ndimage.binary_erosion(mask) for mask in (truth, found)]
+    around = None
+    if (across := thick_axis(spacing)) is not None:
+        # Within slices, as in the WMH challenge: in 3D, nearly every voxel of a thick slice is boundary.
+        around = np.expand_dims(np.ones((3, 3), bool), across)
+    edges = [mask & ~ndimage.binary_erosion(mask, around) for mask in (truth, found)]
     distances = [distance_to(other, spacing)[edge] for edge, other in (edges, edges[::-1])]
     return {
         "surface_dice": float(np.mean(np.concatenate(distances) <= SURFACE_TOLERANCE_MM + 1e-4)),

@@ -4,6 +4,7 @@ import surface_distance
 
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.scores import score
+from smallvessel.interfaces.io.images import load_labels, load_mask
 
 
 def test_a_case_counted_by_hand():
@@ -47,3 +48,22 @@ def test_empty_masks_give_zero_or_missing_never_an_error():
     missed = score(nothing, Volume(something, np.eye(4)))
     assert (missed["dice"], missed["lesion_f1"], missed["surface_dice"]) == (0, 0, 0)
     assert np.isnan([missed["precision"], missed["hausdorff95_mm"]]).all()
+
+
+@pytest.mark.parametrize("across", [0, 2])
+def test_on_thick_slices_boundaries_are_taken_within_each_slice(across):
+    """In 3D both masks are all boundary, and the hole is too small a share of them to show."""
+    truth = np.zeros((110, 110, 3), np.uint8)
+    truth[5:105, 5:105, 1] = 1
+    found = truth > 0
+    found[45:65, 45:65] = False
+    truth, found = (np.moveaxis(mask, 2, across) for mask in (truth, found))
+    scores = score(found, Volume(truth, np.diag([*np.insert([0.5, 0.5], across, 8), 1])))
+    assert scores["hausdorff95_mm"] == pytest.approx(39 * 0.5)
+
+
+def test_a_peers_mask_of_a_real_thick_scan_is_about_3_mm_off(real_data):
+    folder = real_data / "wmh/derivatives"
+    reference = load_labels(folder / "reference/sub-svd01/anat/sub-svd01_label-WMH_dseg.nii.gz")
+    peer = load_mask(next(folder.glob("peers/sub-svd01/anat/*.nii.gz")))
+    assert score(peer.data, reference)["hausdorff95_mm"] == pytest.approx(3, abs=0.5)
