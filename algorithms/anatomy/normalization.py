@@ -16,7 +16,7 @@ from smallvessel.algorithms.cnn.regions import ALL_WHITE_MATTER, Region
 from smallvessel.algorithms.image.ants_bridge import Stage
 from smallvessel.algorithms.image.deformable import deform
 from smallvessel.algorithms.image.morphology import dilate
-from smallvessel.algorithms.image.resample import downsample, regrid, resample, sample
+from smallvessel.algorithms.image.resample import downsample, regrid, resample, sample, smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
 from smallvessel.algorithms.image.warp import Warp
 
@@ -41,19 +41,24 @@ def normalize(
     scratch: Path,
     regions: Volume | None = None,
     seed: int = 0,
+    excluded: NDArray | None = None,
 ) -> Normalization:
-    """Register a bias-corrected scan. A regional map fills its lesions and pulls the ventricles together."""
+    """Register a bias-corrected scan. A regional map fills its lesions and pulls the ventricles together.
+
+    `excluded`, a mask on the scan's grid, takes no part in the cost, so its surroundings carry it along.
+    """
     spacing = settings.levels[-1][0]
-    moving = _brain_without_lesions(image, icv, regions)
+    moving = _brain_without_lesions(image, icv, regions, excluded)
     box = bounding_box(template.icv.data, 8)
     fixed = downsample(template.image(contrast, skull=False).cropped(box), 2)
     inside = resample(template.icv, fixed.grid).data > 0.5
     region = fixed.with_data(dilate(inside, 6, fixed.spacing))
     scanned = scanned_region(icv)
-    search = PoseSearch(fixed, region, moving, scanned)
+    usable = scanned if excluded is None else _without(scanned, image.with_data(excluded))
+    search = PoseSearch(fixed, region, moving, usable)
     pose = search.upright(HEAD_SCALES)
     stage = Stage("Affine", (2,), (60,), "GC", sampling=0.5, step=0.1)
-    affine = refine_linear(fixed, region, moving, pose, stage, scratch, seed, scanned)
+    affine = refine_linear(fixed, region, moving, pose, stage, scratch, seed, usable)
     channels = [fixed, moving]
     if regions is not None:
         theirs = downsample(template.lateral_ventricles.cropped(box), 2).data
@@ -61,10 +66,10 @@ def normalize(
         channels = [
             v.with_data(np.stack([v.data, extra], -1)) for v, extra in ((fixed, theirs), (moving, ours))
         ]
-    found = deform(channels[0], channels[1], affine, settings.levels, moving_mask=scanned)
+    found = deform(channels[0], channels[1], affine, settings.levels, moving_mask=usable)
     to_template = found.to_fixed(regrid(template.t1w.grid, settings.field_mm))
     points = to_template.map_points(fixed.grid.points()[inside])
-    seen = sample(scanned, points, 0)
+    seen = sample(usable, points, 0)
     warped = sample(downsample(moving, np.maximum(moving.spacing, spacing)), points[seen])
     return Normalization(
         to_template,
@@ -75,8 +80,17 @@ def normalize(
     )
 
 
-def _brain_without_lesions(image: Volume, icv: Volume, regions: Volume | None) -> Volume:
-    data = np.minimum(image.data, _BRIGHTEST_TISSUE) * (resample(icv, image.grid).data > 0.5)
+def _without(scanned: Volume, lesions: Volume) -> Volume:
+    return scanned.with_data(scanned.data & (resample(smooth(lesions, 1), scanned.grid).data < 0.1))
+
+
+def _brain_without_lesions(
+    image: Volume, icv: Volume, regions: Volume | None, excluded: NDArray | None
+) -> Volume:
+    data = np.minimum(image.data, _BRIGHTEST_TISSUE)
+    if excluded is not None:  # or the coarse levels would blur it into what counts
+        data[excluded] = 1
+    data *= resample(icv, image.grid).data > 0.5
     if regions is not None:
         labels = resample(regions, image.grid, 0).data
         if (white := np.isin(labels, ALL_WHITE_MATTER) & (labels != Region.LESION)).any():

@@ -139,10 +139,12 @@ def normalize(
     start: tuple[Warp, Warp] | None = None,
     sloppy: bool = False,
     filled: NDArray[np.bool_] | None = None,
+    excluded: NDArray[np.bool_] | None = None,
 ) -> Normalization:
     """Register the maps, from scratch or from the warps to and from the template in `start`.
 
     `scanned` is the field of view. `filled` is where the scan holds any signal, if that is more than `mask`.
+    `excluded`, such as an infarct, does not bend the warp.
     """
     filled = mask if filled is None else filled
     channels, grid = contrast_channels(fa, md, mask), target.channels.grid
@@ -159,7 +161,8 @@ def normalize(
         forward = Warp.from_affine(affine, grid)
     field_of_view = fa.with_data(scanned)
     # The target stands in beyond a cut. Else the cut would be stretched to the brain's surface.
-    trusted = forward.pull(fa.with_data(erode(scanned, RIM_MM + 0.5, fa.spacing)), grid)
+    usable = np.ones(scanned.shape, bool) if excluded is None else ~excluded
+    trusted = forward.pull(fa.with_data(erode(scanned, RIM_MM + 0.5, fa.spacing) & usable), grid)
     share = trusted.data[..., None]
     moving = share * forward.pull(channels, grid).data + (1 - share) * target.channels.data
     levels = SLOPPY_LEVELS if sloppy else LEVELS
@@ -167,7 +170,7 @@ def normalize(
     sources = forward.map_points(refinement.to_fixed(grid).source_points(grid))
     back = refinement.to_moving(grid).map_points(backward.source_points(fa.grid))
     seen = sample(field_of_view, sources, order=0)
-    compared = seen & target.cerebrum
+    compared = seen & target.cerebrum & sample(fa.with_data(usable), sources, order=0)
     return Normalization(
         Warp.from_points(sources, grid),
         Warp.from_points(back, fa.grid),

@@ -35,11 +35,14 @@ def segment_with_mixture(
     settings: MixtureSettings,
     threshold: float = THRESHOLD,
     seed: int = 0,
+    excluded: NDArray | None = None,
 ) -> MixtureSegmentation:
     """The arrays are on the FLAIR's grid. A T1w that misses part of the brain is left out."""
     box = bounding_box(tissues, 1)
     scan, tissues, structures = flair.cropped(box), tissues[box], structures[box]
     mask = (tissues > 0) & (scan.data > 0)
+    if excluded is not None:
+        mask &= ~excluded[box]
     others = []
     if t1w is not None:
         # As blurred as the FLAIR, or the two would disagree at every edge.

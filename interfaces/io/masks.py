@@ -28,10 +28,14 @@ def load_wmh_labels(path: str | Path) -> Volume:
     return volume.with_data(labels.astype(np.uint8))
 
 
-def require_grid(grid: Grid, path: str | Path, expected: Grid, expected_path: str | Path) -> None:
+def grid_difference(grid: Grid, expected: Grid) -> str | None:
     """Both grids are in RAS+ order, so only a real difference counts."""
-    if tuple(grid.shape) != tuple(expected.shape) or not np.allclose(grid.affine, expected.affine, atol=0.02):
-        how = f"its shape is {grid.shape}, not {expected.shape}"
-        how = "its header puts it elsewhere" if grid.shape == expected.shape else how
+    if tuple(grid.shape) != tuple(expected.shape):
+        return f"its shape is {grid.shape}, not {expected.shape}"
+    return None if np.allclose(grid.affine, expected.affine, atol=0.02) else "its header puts it elsewhere"
+
+
+def require_grid(grid: Grid, path: str | Path, expected: Grid, expected_path: str | Path) -> None:
+    if how := grid_difference(grid, expected):
         cause = f"it is not on the grid of {expected_path}: {how}"
         raise InputError(cause, "Resample it onto that image, or correct its header", path)
