@@ -1,7 +1,9 @@
 """Whether two scans are of one person, by the folds of the cortex, which are as personal as a fingerprint."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.anatomy.alignment import band_pass, climb, correlation_at
 from smallvessel.algorithms.image.morphology import erode
-from smallvessel.algorithms.image.resample import downsample, sample
+from smallvessel.algorithms.image.resample import downsample, resample, sample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.algorithms.image.warp import Warp
 
@@ -29,7 +31,7 @@ class Visit:
 
     @cached_property
     def folds(self) -> Volume:
-        box = bounding_box(self.brain.data, 4 / self.brain.spacing)
+        box = bounding_box(resample(self.brain, self.scan.grid, 0).data, 4 / self.scan.spacing)
         return band_pass(self.scan.cropped(box), _SIGMA_MM)
 
     @cached_property
@@ -53,6 +55,26 @@ def likeness(first: Visit, second: Visit) -> float:
     here, there = here[shared], there[shared]
     measure = correlation_at(first.folds, second.folds, here)
     return measure(climb(measure, _rigid_fit(here, there), here.mean(0)))
+
+
+def strangers(count: int, compare: Callable[[int, int], float]) -> dict[int, list[int]]:
+    """The visits that are not the subject's, each with those that it differs from. `compare` gives likeness.
+
+    The largest set of visits that agree is taken for the subject. If two are as large, every visit is named.
+    """
+    person, unlike = list(range(count)), []
+    for first, second in sorted(combinations(range(count), 2), key=lambda pair: pair[1] - pair[0]):
+        if person[first] == person[second]:
+            continue
+        if (value := compare(first, second)) >= LOWEST_LIKENESS:
+            person = [person[first] if one == person[second] else one for one in person]
+        elif not np.isnan(value):
+            unlike += [(first, second), (second, first)]
+    found: dict[int, list[int]] = {}
+    for visit, other in sorted(unlike):
+        if person[visit] != person[other] and person.count(person[visit]) <= person.count(person[other]):
+            found.setdefault(visit, []).append(other)
+    return found
 
 
 def _rigid_fit(here: NDArray, there: NDArray) -> NDArray:

@@ -5,7 +5,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.anatomy.labels import VENTRICLES, Structure, Tissue
-from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.image.signal import Levels
+from smallvessel.algorithms.image.volume import Volume, transform_points
+from smallvessel.algorithms.image.warp import Warp
 
 LOWEST_CORRELATION = 0.75
 TRUSTED_CORRELATION = 0.85
@@ -16,6 +18,10 @@ HIGHEST_FLUID_RATIO = 0.9
 LOWEST_CORTEX_RATIO = 1.0
 LOWEST_SURFACE_RATIO = 0.95
 LOWEST_SNR = 7.0
+PLAUSIBLE_PROPORTION = (0.83, 1.2)
+HIGHEST_GHOSTING = 0.012
+_TYPICAL_SIZE = np.array([0.91, 0.92, 0.87])  # width, length and height, against the template's
+_MOST_CLIPPED = 0.002
 
 
 def anatomy_volumes(tissues: Volume, structures: NDArray, coverage: float) -> dict[str, float]:
@@ -30,6 +36,16 @@ def anatomy_volumes(tissues: Volume, structures: NDArray, coverage: float) -> di
         "ventricle_volume_ml": ml(np.isin(structures, VENTRICLES)),
         "lateral_ventricle_volume_ml": ml(structures == Structure.LATERAL_VENTRICLES),
     }
+
+
+def head_proportion(icv: Volume, from_template: Warp) -> float:
+    """The brain's length along its oddest axis over that along the other two. A typical adult's is 1."""
+    points = transform_points(icv.affine, np.argwhere(icv.data)[::53].astype(np.float32))
+    in_template = from_template.map_points(points)
+    linear = np.linalg.lstsq(in_template - in_template.mean(0), points - points.mean(0))[0]
+    sizes = np.log(np.linalg.norm(linear, axis=1) / _TYPICAL_SIZE)
+    ratios = 1.5 * (sizes - sizes.mean())
+    return float(np.exp(ratios[abs(ratios).argmax()]))
 
 
 def flair_contrast(
@@ -90,6 +106,7 @@ def anatomy_flags(markers: dict[str, float], overturned: bool, surface: float = 
 
     correlation, coverage, icv = map(value, ("registration_correlation", "brain_coverage", "icv_ml"))
     fluid, cortex, snr = map(value, ("flair_fluid_ratio", "flair_cortex_ratio", "flair_snr"))
+    proportion, ghosting = map(value, ("head_proportion", "flair_ghosting"))
     # Blur darkens a FLAIR's surface too, so that counts only where the priors are in doubt.
     if surface < LOWEST_SURFACE_RATIO and correlation < TRUSTED_CORRELATION:
         cortex = np.fmin(cortex, surface)
@@ -113,6 +130,16 @@ def anatomy_flags(markers: dict[str, float], overturned: bool, surface: float = 
             icv < PLAUSIBLE_ICV_ML[0] or icv > PLAUSIBLE_ICV_ML[1],
             f"An ICV of {icv:.0f} ml is not an adult's. Check the mask, and the voxel size in the header.",
         ),
+        "implausible_shape": (
+            proportion < PLAUSIBLE_PROPORTION[0] or proportion > PLAUSIBLE_PROPORTION[1],
+            f"Along one axis the brain is {proportion:.2f} times as long as the other two suggest, "
+            "and volumes may be off by as much. Check for lost slices, and the slice spacing in the header.",
+        ),
+        "motion_ghosts": (
+            ghosting > HIGHEST_GHOSTING,
+            f"The FLAIR has ghosts of {ghosting:.1%} of the brain's intensity, as motion makes them. They "
+            "pass for WMH and hide true ones. Look at the mask, and use another scan if there is one.",
+        ),
         "not_flair": (
             fluid > HIGHEST_FLUID_RATIO or cortex < LOWEST_CORTEX_RATIO,
             f"This does not look like a FLAIR: against white matter, its ventricles are {fluid:.2f} (bright "
@@ -124,6 +151,21 @@ def anatomy_flags(markers: dict[str, float], overturned: bool, surface: float = 
         ),
     }
     return {code: reason for code, (raised, reason) in checks.items() if raised}
+
+
+def clipping_flags(brain: NDArray, levels: Levels) -> dict[str, str]:
+    """Whether a window cut off the stored values of the brain. Its dark end matters only if it was moved."""
+    brain = brain if levels.fill is None else brain[brain != levels.fill]
+    ends = {"brightest": brain.max(initial=-np.inf)}
+    if levels.fill is not None and levels.zero < levels.fill:
+        ends["darkest"] = brain.min(initial=np.inf)
+    for name, end in ends.items():
+        if (share := np.count_nonzero(brain == end) / max(brain.size, 1)) > _MOST_CLIPPED:
+            return {
+                "clipped_intensities": f"{share:.1%} of the brain's voxels hold its {name} value, so it "
+                "was clipped and the contrast of lesions is lost. Use the scan as it came from the scanner."
+            }
+    return {}
 
 
 def alignment_flags(correlation: float) -> dict[str, str]:

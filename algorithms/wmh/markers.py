@@ -6,12 +6,16 @@ from scipy import ndimage
 
 from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
 from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distance_to, nearest_label
+from smallvessel.algorithms.image.resample import smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 PERIVENTRICULAR_MM = 10.0
 LAYERS = 4
 _LOWEST_CONTRAST = 1.1
 _MOST_OUTSIDE = 0.05
+_BRIGHT = 1.35  # times normal white matter
+_MOST_MISSED_ML = 3.0
+_MOST_MISSED_SHARE = 0.75
 
 
 def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: NDArray) -> dict[str, float]:
@@ -38,6 +42,30 @@ def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: ND
         "wmh_count": ndimage.label(lesion, FULLY_CONNECTED)[1],
         **markers,
     }
+
+
+def bright_white_matter(flair: Volume, priors: NDArray, structures: NDArray) -> NDArray[np.bool_]:
+    """What outshines both white matter and cortex, deep in the template's white matter (priors to 255).
+
+    It asks neither network nor mixture, so it holds where they fail.
+    """
+    cerebrum = (structures == 0) & (flair.data > 0)
+    white, grey = (cerebrum & (priors[..., tissue] > 0.85 * 255) for tissue in (2, 1))
+    if not white.any() or not grey.any():
+        return np.zeros(white.shape, bool)
+    image = smooth(flair, 0.8).data
+    # The lower quartile, since half of the deep white matter can be lesion.
+    floor = max(_BRIGHT * np.percentile(image[white], 25), 1.05 * np.percentile(image[grey], 75))
+    return white & (image > floor)
+
+
+def missed_lesions(bright: Volume, wmh: NDArray) -> dict[str, str]:
+    """A flag where a mask holds little of the bright white matter."""
+    total, missed = (mask.sum() * bright.voxel_ml for mask in (bright.data, bright.data & ~wmh))
+    if missed < _MOST_MISSED_ML or missed < _MOST_MISSED_SHARE * total:
+        return {}
+    reason = f"Of {total:.1f} ml of bright white matter, {missed:.1f} ml are not in the WMH mask. Check it."
+    return {"missed_wmh": reason}
 
 
 def lesion_quality(wmh: NDArray, flair: NDArray, tissues: NDArray) -> tuple[dict[str, float], dict[str, str]]:

@@ -16,6 +16,7 @@ from smallvessel.algorithms.anatomy.quality import (
     anatomy_flags,
     anatomy_volumes,
     flair_contrast,
+    head_proportion,
     surface_ratio,
 )
 from smallvessel.algorithms.anatomy.settings import SLOPPY_REGISTRATION
@@ -109,6 +110,31 @@ def test_registration_recovers_the_true_warp(person, flair, matter, registered):
     assert registered.correlation > 0.85
     assert registered.coverage > 0.98
     assert not registered.overturned
+
+
+def test_what_an_excluded_lesion_looks_like_cannot_move_the_warp(flair, icv, template, registered, tmp_path):
+    lesion = icv.data & (np.linalg.norm(flair.grid.points() - (45, -10, 20), axis=-1) < 28)
+    cavity = flair.with_data(np.where(lesion, 0.1, flair.data).astype(np.float32))
+    points = flair.grid.points()[lesion]
+
+    def shift_mm(excluded):
+        found = normalize(cavity, "FLAIR", icv, template, SLOPPY_REGISTRATION, tmp_path, excluded=excluded)
+        assert found.coverage > 0.98
+        moved = found.from_template.map_points(points) - registered.from_template.map_points(points)
+        return np.linalg.norm(moved, axis=1).mean()
+
+    assert shift_mm(lesion) < min(2, shift_mm(None) / 2)
+
+
+@pytest.mark.parametrize(
+    ("stretch", "flags"), [(1, set()), (0.72, {"implausible_shape"}), (1.3, {"implausible_shape"})]
+)
+def test_a_wrong_slice_spacing_is_flagged(icv, registered, stretch, flags):
+    warp = registered.from_template.between(np.eye(4), wrong := np.diag([1, 1, stretch, 1]))
+    proportion = head_proportion(Volume(icv.data, wrong @ icv.affine), warp)
+    assert (
+        set(anatomy_flags({"head_proportion": proportion, "registration_correlation": 0.9}, False)) == flags
+    )
 
 
 def test_enlarged_ventricles_are_the_subjects_own(person, flair, template, labels):

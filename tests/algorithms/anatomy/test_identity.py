@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from smallvessel.algorithms.anatomy.identity import LOWEST_LIKENESS, Visit, likeness
+from smallvessel.algorithms.anatomy.identity import LOWEST_LIKENESS, Visit, likeness, strangers
 from smallvessel.algorithms.image.resample import sample, smooth
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 from smallvessel.algorithms.image.warp import Warp
@@ -42,9 +42,24 @@ def test_one_person_is_known_through_another_pose_and_protocol(first):
     assert likeness(first, visit(1, 8, (2, 2, 4))) > LOWEST_LIKENESS
 
 
+def test_a_t1w_need_not_lie_on_the_grid_of_the_brain_mask(first):
+    assert likeness(first, Visit(first.scan, visit(1, 0, (4, 4, 7)).brain, first.to_template)) > 0.95
+
+
 def test_another_person_with_the_same_outline_is_not(first):
     assert likeness(first, visit(2)) < LOWEST_LIKENESS / 2
 
 
 def test_scans_that_share_no_cerebrum_give_no_verdict(first):
     assert np.isnan(likeness(first, visit(1, top=5)))
+
+
+@pytest.mark.parametrize(
+    ("people", "expected"),
+    [("aaa", {}), ("ab", {0: [1], 1: [0]}), ("aba", {1: [0, 2]}), ("baa", {0: [1, 2]}), ("a?a", {})],
+)
+def test_the_odd_visit_out_is_named(people, expected):
+    def compare(first, second):
+        return np.nan if "?" in people[first] + people[second] else float(people[first] == people[second])
+
+    assert strangers(len(people), compare) == expected

@@ -4,7 +4,12 @@ import pytest
 from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.combination import disagreement
-from smallvessel.algorithms.wmh.markers import lesion_quality, volume_markers
+from smallvessel.algorithms.wmh.markers import (
+    bright_white_matter,
+    lesion_quality,
+    missed_lesions,
+    volume_markers,
+)
 
 AFFINE = np.diag([2, 1, 5.0, 1])  # 0.01 ml a voxel
 
@@ -55,3 +60,16 @@ def test_disagreement_is_flagged_only_for_loads_that_matter():
     first, second = np.arange(1000) < 100, (np.arange(1000) >= 80) & (np.arange(1000) < 180)
     assert disagreement(first, second, 0.001) == (pytest.approx(0.8), {})
     assert "wmh_methods_disagree" in disagreement(first, second, 0.1)[1]
+
+
+@pytest.mark.parametrize(
+    ("lesion_rows", "drawn_rows", "flagged"), [(10, 0, True), (10, 6, False), (0, 0, False)]
+)
+def test_much_bright_white_matter_beside_an_empty_mask_is_flagged(lesion_rows, drawn_rows, flagged):
+    rows = np.indices((40, 30, 4))[0]
+    priors = 255 * np.stack([rows < 0, rows >= 32, rows < 32], -1)
+    noise = np.random.default_rng(0).normal(0, 0.08, rows.shape)
+    flair = Volume(np.select([rows < lesion_rows, rows < 32], [1.7, 1.0], 1.25) + noise, AFFINE)
+    bright = bright_white_matter(flair, priors, 0 * rows)
+    assert bright.sum() == pytest.approx((rows < lesion_rows).sum(), rel=0.05)
+    assert bool(missed_lesions(flair.with_data(bright), rows < drawn_rows)) is flagged
