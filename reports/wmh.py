@@ -7,7 +7,8 @@ from matplotlib.figure import Figure as Drawing
 from numpy.typing import NDArray
 
 from smallvessel.reports.page import Figure, Published, Section
-from smallvessel.reports.slices import AXIAL, RED, Cut, cuts_through, mosaic
+from smallvessel.reports.slices import AXIAL, GREEN, RED, Cut, cuts_through, mosaic
+from smallvessel.reports.tract_chart import draw_tract_shares
 
 _SLICES = 12
 _TISSUES = (
@@ -23,17 +24,23 @@ def sections(published: Published) -> list[Section]:
     flair, wmh, brain = (published.volume(f"anat/{name}.nii.gz") for name in names)
     if flair is None or wmh is None or brain is None:
         return []
-    cuts, view = _cuts(wmh.data, brain.data), {"focus": brain.data > 0, "window": (0.1, 1.9)}
+    view = {"focus": brain.data > 0, "window": (0.1, 1.9)}
+    drawn, legend = {RED: wmh.data}, "WMH (red)"
+    if excluded := published.volume("anat/desc-excluded_mask.nii.gz"):
+        drawn[GREEN], legend = excluded.data, f"{legend} and excluded lesions (green)"
+    cuts = _cuts(np.any(list(drawn.values()), 0), brain.data)
     figures = [
         Figure.of(mosaic(flair, cuts, outlines, **view), caption, photo=True)  # type: ignore[arg-type]
         for outlines, caption in (
-            (
-                {RED: wmh.data},
-                "WMH (red) over the FLAIR. From each twelfth of the brain, the slice with most.",
-            ),
+            (drawn, f"{legend} over the FLAIR. From each twelfth of the brain, the slice with most."),
             ({}, "The same slices without outlines."),
         )
     ]
+    if shares := published.details.get("wmh_tract_shares"):
+        caption = (
+            "The share of each tract that is WMH. Tracts overlap; n/a is one that was mostly not measured."
+        )
+        figures.append(Figure.of(draw_tract_shares(shares), caption))
     if mixture := published.details.get("mixture"):
         caption = (
             "The fitted mixture over the FLAIR's histogram. Solid lines are normal tissue, dashed outliers."

@@ -5,6 +5,7 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from smallvessel.algorithms.anatomy.settings import AnatomySettings
+from smallvessel.interfaces.anatomy.lesions import GatherLesions
 from smallvessel.interfaces.anatomy.parcellation import LABEL_NAMES, LabelAnatomy, RegisterToTemplate
 from smallvessel.interfaces.anatomy.preparation import AlignT1w, CorrectBias, ExtractBrain
 from smallvessel.interfaces.wmh.network import SegmentRegions
@@ -14,17 +15,22 @@ from smallvessel.workflows.common.publishing import Product, fields_node, publis
 
 _LABELS = ("brain_mask", "tissues", "structures", "lobes", "priors")
 _WARPS = ("to_template", "from_template")
+_OUTPUTS = ("t1w", "t1w_transform", "flair", "regions", "lesion_mask", "excluded_mask", "findings")
 
 
 def init_anatomy_wf(
     session: Session, output_dir: Path, settings: AnatomySettings, *, seed: int = 0, threads: int = 1
 ) -> Workflow:
-    """The FLAIR, or else the T1w, is the reference: every output but `t1w` lies on its grid."""
+    """The FLAIR, or else the T1w, is the reference: every output but `t1w` lies on its grid.
+
+    `lesion_mask` holds the lesions to exclude, if there are any. `excluded_mask` is the same, for the
+    pipelines that also want those that the WMH pipeline adds.
+    """
     reference = session.flair or session.t1w
     assert reference is not None
     contrast = "FLAIR" if session.flair else "T1w"
     workflow = Workflow("anatomy")
-    outputs = fields_node("outputnode", "t1w", "flair", "regions", "findings", *_LABELS, *_WARPS)
+    outputs = fields_node("outputnode", *_OUTPUTS, *_LABELS, *_WARPS)
     extract = Node(ExtractBrain(scan=reference.path, contrast=contrast, seed=seed), "extract", mem_gb=1.2)
     correct = Node(CorrectBias(scan=reference.path), f"n4_{contrast.lower()}", mem_gb=0.8)
     registration = RegisterToTemplate(contrast=contrast, settings=settings.registration, seed=seed)
@@ -49,6 +55,13 @@ def init_anatomy_wf(
 
     products = _products(contrast, extract, correct, register, label)
     findings = [extract, correct, register, label]
+    lesions = _gather_lesions(session)
+    if lesions:
+        workflow.connect(extract, "icv_mask", lesions, "icv_mask")
+        workflow.connect(lesions, "lesion_mask", outputs, "excluded_mask")
+        for node in (correct, register, label, outputs):
+            workflow.connect(lesions, "lesion_mask", node, "lesion_mask")
+        findings.append(lesions)
     if session.flair and session.t1w:
         alignment = AlignT1w(flair=session.flair.path, t1w=session.t1w.path, seed=seed)
         align, correct_t1w = Node(alignment, "align", mem_gb=1.0), Node(CorrectBias(), "n4_t1w", mem_gb=0.8)
@@ -56,7 +69,10 @@ def init_anatomy_wf(
             [
                 *[(extract, node, [("icv_mask", "icv_mask")]) for node in (align, correct_t1w)],
                 *([(regions, correct_t1w, [("regions", "regions")])] if regions else []),
+                *([(align, lesions, [("transform", "t1w_transform")])] if lesions else []),
+                *([(lesions, correct_t1w, [("lesion_mask", "lesion_mask")])] if lesions else []),
                 (align, correct_t1w, [("t1w", "scan")]),
+                (align, outputs, [("transform", "t1w_transform")]),
                 (correct_t1w, outputs, [("corrected", "t1w")]),
             ]
         )
@@ -68,9 +84,17 @@ def init_anatomy_wf(
         }
         products["anat/from-T1w_to-FLAIR_mode-image_xfm.txt"] = (align, "transform", rigid)
         findings.insert(1, align)
-    destination = Destination.of(output_dir, session, [reference], [session.t1w])
+    destination = Destination.of(output_dir, session, [reference], [session.t1w, *session.lesion_masks])
     publish(workflow, destination, "anatomy", products, findings, pipeline="anatomy", parameters=settings)
     return workflow
+
+
+def _gather_lesions(session: Session) -> Node | None:
+    if not session.lesion_masks:
+        return None
+    flair, t1w = (scan and scan.path for scan in (session.flair, session.t1w))
+    step = GatherLesions(masks=[mask.path for mask in session.lesion_masks], flair=flair, t1w=t1w)
+    return Node(step, "lesions", mem_gb=0.8)
 
 
 def _corrected(more: str = "") -> dict[str, object]:

@@ -4,6 +4,7 @@ from nipype import Workflow
 
 from smallvessel.interfaces.io.diffusion_template import check_user_files
 from smallvessel.interfaces.io.images import open_image
+from smallvessel.interfaces.io.lesion_masks import drawn_on
 from smallvessel.interfaces.io.wmh_model import check_model
 from smallvessel.workflows.anatomy import init_anatomy_wf
 from smallvessel.workflows.common.context import SessionContext
@@ -60,6 +61,13 @@ def harmonized_diffusion(context: SessionContext) -> Workflow:
 def check_anatomy(session: Session) -> None:
     for scan in filter(None, (session.flair, session.t1w)):
         open_image(scan.path)
+    _check_lesion_masks(session)
+
+
+def _check_lesion_masks(session: Session) -> None:
+    scans = {name: scan.path for name, scan in (("FLAIR", session.flair), ("T1w", session.t1w)) if scan}
+    for mask in session.lesion_masks:
+        drawn_on(mask.path, scans)
 
 
 def check_wmh(session: Session) -> None:
@@ -69,6 +77,7 @@ def check_wmh(session: Session) -> None:
 
 def check_diffusion(session: Session) -> None:
     check_session(session, ["diffusion"])
+    _check_lesion_masks(session)
 
 
 def check_connectome(session: Session) -> None:

@@ -105,6 +105,14 @@ PIPELINES: dict[str, Pipeline] = {
             settings=_for_the_study,
             harmonizable=True,
         ),
+        Pipeline(
+            "identity",
+            parts=("identity",),
+            workflow="smallvessel.workflows.identity:init_identity_wf",
+            runs_on="subject",
+            uses=("anatomy",),
+            implied=True,
+        ),
     )
 }
 

@@ -5,6 +5,8 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from smallvessel.algorithms.wmh.settings import WmhSettings
+from smallvessel.interfaces.wmh.filling import FillLesions
+from smallvessel.interfaces.wmh.location import LocateWMH
 from smallvessel.interfaces.wmh.markers import MeasureWMH
 from smallvessel.interfaces.wmh.network import SegmentRegions, SegmentWMH
 from smallvessel.interfaces.wmh.segmentation import CombineMethods, ImportMask, SegmentMixture
@@ -12,7 +14,8 @@ from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.inputs import Destination, Session
 from smallvessel.workflows.common.publishing import Product, fields_node, publish
 
-INPUTS = ("flair", "t1w", "regions", "tissues", "structures", "lobes", "priors", "to_template", "findings")
+_TO_MEASURE = ("flair", "tissues", "structures", "lobes", "priors", "to_template", "lesion_mask")
+INPUTS = (*_TO_MEASURE, "t1w", "t1w_transform", "regions", "from_template", "findings")
 
 
 def init_wmh_wf(
@@ -28,7 +31,10 @@ def init_wmh_wf(
     assert session.flair is not None
     original = session.flair.path
     workflow = Workflow("wmh")
-    inputs, outputs = fields_node("inputnode", *INPUTS), fields_node("outputnode", "wmh_mask")
+    inputs, outputs = (
+        fields_node("inputnode", *INPUTS),
+        fields_node("outputnode", "wmh_mask", "excluded_mask"),
+    )
     method = "user" if session.wmh_mask else settings.method
     alone = settings.threshold if method != "combined" else None
     steps: dict[str, Node] = {}
@@ -37,7 +43,7 @@ def init_wmh_wf(
     if method in ("gmm", "combined"):
         mixture = SegmentMixture(settings=settings.mixture, threshold=alone, seed=seed)
         steps["gmm"] = Node(mixture, "mixture", mem_gb=1.3)
-        for name in ("flair", "tissues", "structures", "priors", *["t1w"] * bool(session.t1w)):
+        for name in ("flair", "tissues", "structures", "priors", "lesion_mask", *["t1w"] * bool(session.t1w)):
             workflow.connect(inputs, name, steps["gmm"], name)
     if method in ("cnn", "combined"):
         network = SegmentWMH(settings.model, flair=original, threshold=alone)
@@ -54,32 +60,62 @@ def init_wmh_wf(
             links = [("mask", f"{name}_mask"), ("probability", f"{name}_probability")]
             workflow.connect([(steps[name], steps[method], links)])
         workflow.connect(steps["cnn"], "findings", steps[method], "cnn_findings")
+        workflow.connect(inputs, "lesion_mask", steps[method], "lesion_mask")
 
     measure = Node(MeasureWMH(method=method, original=original), "measure", mem_gb=1.0)
-    anatomy = [(name, name) for name in ("flair", "tissues", "structures", "lobes", "to_template")]
+    anatomy = [(name, name) for name in _TO_MEASURE]
     workflow.connect(
         [
             (inputs, measure, [*anatomy, ("findings", "anatomy")]),
             (steps[method], measure, [("mask", "mask"), ("probability", "probability")]),
-            (measure, outputs, [("mask", "wmh_mask")]),
+            (measure, outputs, [("mask", "wmh_mask"), ("excluded_mask", "excluded_mask")]),
         ]
     )
-    destination = Destination.of(output_dir, session, [session.flair], [session.t1w, session.wmh_mask])
-    findings = [*steps.values(), measure]
+    locate = Node(LocateWMH(), "locate", mem_gb=0.8)
+    _follow(workflow, measure, locate, "tissues", "structures", "to_template", "from_template")
+    products = _products(measure, locate)
+    if session.t1w:
+        fill = Node(FillLesions(t1w=session.t1w.path, seed=seed), "fill", mem_gb=1.0)
+        _follow(workflow, measure, fill, "tissues", "t1w_transform")
+        description = "The T1w as scanned, with its WMH painted over as normal white matter"
+        sidecar = {"Description": description, "Units": "arbitrary", "SkullStripped": False}
+        products["anat/desc-filled_T1w.nii.gz"] = (fill, "filled", sidecar)
+    sources = [session.t1w, session.wmh_mask, *session.lesion_masks]
+    destination = Destination.of(output_dir, session, [session.flair], sources)
+    findings = [*steps.values(), measure, locate]
     parameters = {"method": method} if session.wmh_mask else settings
-    publish(workflow, destination, "wmh", _products(measure), findings, pipeline="wmh", parameters=parameters)
+    publish(workflow, destination, "wmh", products, findings, pipeline="wmh", parameters=parameters)
     return workflow
 
 
-def _products(measure: Node) -> dict[str, Product]:
+def _follow(workflow: Workflow, measure: Node, node: Node, *anatomy: str) -> None:
+    """Give a node the final masks, and these outputs of the anatomy."""
+    workflow.connect([(measure, node, [("mask", "mask"), ("excluded_mask", "excluded_mask")])])
+    workflow.connect([(workflow.get_node("inputnode"), node, [(name, name) for name in anatomy])])
+
+
+def _products(measure: Node, locate: Node) -> dict[str, Product]:
     mask = {"Description": "White matter hyperintensities", "Type": "Lesion", "Units": "binary"}
     columns = {
         "slice": {"Description": "Index along the axial axis of the FLAIR as stored, from 0"},
         "confluence": {"Description": "Confluence of the slice; n/a without WMH", "Units": "fraction"},
+    }
+    excluded = mask | {"Description": "Infarcts and other lesions, which count neither as WMH nor as healthy"}
+    tracts = {
+        "tract": {
+            "Description": "A tract of the HCP1065 atlas: where a tenth of people have it. Tracts overlap"
+        },
+        "wmh_ml": {"Description": "WMH in it; n/a if under half of it was measured", "Units": "mL"},
+        "wmh_share": {"Description": "wmh_ml over tract_ml", "Units": "fraction"},
+        "tract_ml": {"Description": "The part of it that was scanned and not excluded", "Units": "mL"},
+        "excluded_ml": {"Description": "The part of it in an excluded lesion", "Units": "mL"},
     }
     return {
         "anat/label-WMH_mask.nii.gz": (measure, "mask", mask),
         "anat/label-WMH_probseg.nii.gz": (measure, "probability", {"Units": "probability"}),
         f"anat/space-{SPACE}_label-WMH_mask.nii.gz": (measure, "template_mask", mask),
         "anat/label-WMH_confluence.tsv": (measure, "slices", columns),
+        "anat/atlas-HCP1065_lesions.tsv": (locate, "tracts", tracts),
+        "anat/desc-excluded_mask.nii.gz": (measure, "excluded_mask", excluded),
+        f"anat/space-{SPACE}_desc-excluded_mask.nii.gz": (measure, "template_excluded_mask", excluded),
     }

@@ -5,6 +5,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from smallvessel.algorithms.anatomy.ghosts import ghosting
 from smallvessel.algorithms.anatomy.labelling import label_anatomy
 from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
 from smallvessel.algorithms.anatomy.normalization import normalize
@@ -12,8 +13,10 @@ from smallvessel.algorithms.anatomy.quality import (
     anatomy_flags,
     anatomy_volumes,
     flair_contrast,
+    head_proportion,
     surface_ratio,
 )
+from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.io.images import (
     load_labels,
@@ -27,6 +30,7 @@ from smallvessel.interfaces.io.template import load_template
 from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.resources.template import SPACE
 
+_BRIGHTEST_NORMAL = 1.25  # times typical tissue
 LABEL_NAMES = {
     name: {int(label): label.name.lower() for label in labels}
     for name, labels in (("tissues", Tissue), ("structures", Structure), ("lobes", Lobe))
@@ -38,6 +42,7 @@ class _BrainInputs(StepInputs):
     contrast = traits.Enum("FLAIR", "T1w", mandatory=True)
     icv_mask = File(exists=True, mandatory=True)
     regions = File(exists=True)
+    lesion_mask = File(exists=True, desc="what to exclude")
 
 
 class _NormalizeOutputs(TraitedSpec):
@@ -49,6 +54,7 @@ class _NormalizeOutputs(TraitedSpec):
 class RegisterToTemplate(Step):
     input_spec = _BrainInputs
     output_spec = _NormalizeOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, regions = self.inputs, self.optional("regions")
@@ -61,6 +67,7 @@ class RegisterToTemplate(Step):
             folder,
             regions and load_labels(regions),
             inputs.seed,
+            load_mask(inputs.lesion_mask).data if self.optional("lesion_mask") else None,
         )
         findings = Findings(
             markers={"registration_correlation": found.correlation, "brain_coverage": found.coverage},
@@ -71,8 +78,10 @@ class RegisterToTemplate(Step):
             ],
         )
         return {
-            "to_template": save_warp(found.to_template, folder / "to_template.nii.gz"),
-            "from_template": save_warp(found.from_template, folder / "from_template.nii.gz"),
+            "to_template": save_warp(found.to_template, folder / "to_template.nii.gz", source=inputs.scan),
+            "from_template": save_warp(
+                found.from_template, folder / "from_template.nii.gz", target=inputs.scan
+            ),
             "findings": findings.save(folder / "findings.json"),
         }
 
@@ -95,7 +104,7 @@ class _LabelOutputs(TraitedSpec):
 class LabelAnatomy(Step):
     input_spec = _LabelInputs
     output_spec = _LabelOutputs
-    revision = 3
+    revision = 4
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, regions = self.inputs, self.optional("regions")
@@ -104,11 +113,10 @@ class LabelAnatomy(Step):
             load_mask(inputs.icv_mask),
             load_warp(inputs.from_template),
         )
-        found = label_anatomy(
-            scan, inputs.contrast, icv, load_template(), warp, regions and load_labels(regions)
-        )
+        regions = regions and load_labels(regions)
+        found = label_anatomy(scan, inputs.contrast, icv, load_template(), warp, regions)
         registration = Findings.load(inputs.registration)
-        markers = dict(registration.markers)
+        markers = {**registration.markers, "head_proportion": head_proportion(icv, warp)}
         if inputs.report_volumes:
             markers |= anatomy_volumes(
                 scan.with_data(found.tissues), found.structures, markers["brain_coverage"]
@@ -117,6 +125,11 @@ class LabelAnatomy(Step):
         if inputs.contrast == "FLAIR":
             markers |= flair_contrast(scan.data, found.priors, found.structures, scan.spacing)
             surface = surface_ratio(scan, icv.data, found.structures)
+            white = (found.tissues == Tissue.WHITE_MATTER) & (found.structures == 0)
+            white &= regions.data != Region.LESION if regions else scan.data < _BRIGHTEST_NORMAL
+            if self.optional("lesion_mask"):
+                white &= ~load_mask(inputs.lesion_mask).data
+            markers["flair_ghosting"] = ghosting(scan, icv.data, white)
         findings = Findings(markers, anatomy_flags(markers, registration.details["overturned"], surface))
         findings.methods.append("Lobes and nuclei follow the Harvard-Oxford atlases (Desikan et al., 2006).")
         images = {

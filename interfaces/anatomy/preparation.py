@@ -10,11 +10,11 @@ from smallvessel.algorithms.anatomy.alignment import align_scans
 from smallvessel.algorithms.anatomy.bias import correct_bias
 from smallvessel.algorithms.anatomy.extraction import icv_from_regions, icv_from_template, is_stripped
 from smallvessel.algorithms.anatomy.foreground import head_tissue, normalise
-from smallvessel.algorithms.anatomy.quality import alignment_flags
+from smallvessel.algorithms.anatomy.quality import alignment_flags, clipping_flags
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.errors import InputError, blaming
-from smallvessel.algorithms.image.ants_bridge import write_affine
 from smallvessel.algorithms.image.resample import resample
+from smallvessel.algorithms.image.signal import stored_levels
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.io.images import (
@@ -22,9 +22,11 @@ from smallvessel.interfaces.io.images import (
     load_labels,
     load_mask,
     load_volume,
+    save_beside,
     save_like,
-    save_volume,
+    was_wrapped,
 )
+from smallvessel.interfaces.io.rigid import save_rigid
 from smallvessel.interfaces.io.template import load_template
 from smallvessel.interfaces.publishing.findings import Findings
 
@@ -33,6 +35,20 @@ def load_scan(path: str | Path) -> Volume:
     """A structural scan whose typical tissue is 1."""
     with blaming(path):
         return normalise(load_volume(path))
+
+
+def _intensity_findings(path: str | Path, icv: Volume) -> Findings:
+    """What was undone on reading the scan, and what cannot be."""
+    stored, name = load_volume(path).data, Path(path).name
+    levels = stored_levels(stored)
+    findings = Findings(flags=clipping_flags(stored[icv.data], levels))
+    if was_wrapped(path):
+        findings.notes.append(f"{name} holds unsigned integers stored as signed; they were read as unsigned.")
+    if levels.fill is not None or abs(levels.zero) > 0.05 * (np.median(stored[icv.data]) - levels.zero):
+        findings.notes.append(
+            f"{name} was rescaled or its background filled; {levels.zero:.4g} was taken to mean no signal."
+        )
+    return findings
 
 
 class _ExtractInputs(StepInputs):
@@ -49,6 +65,7 @@ class _ExtractOutputs(TraitedSpec):
 class ExtractBrain(Step):
     input_spec = _ExtractInputs
     output_spec = _ExtractOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         scan, contrast = load_scan(self.inputs.scan), self.inputs.contrast
@@ -58,7 +75,8 @@ class ExtractBrain(Step):
             else:
                 icv = icv_from_template(scan, contrast, load_template(), folder, self.inputs.seed)
                 how = "registration of the template"
-        findings = Findings(flags=header_doubts(self.inputs.scan))
+        findings = _intensity_findings(self.inputs.scan, icv)
+        findings.flags |= header_doubts(self.inputs.scan)
         findings.methods.append(f"The brain was found on the {contrast} by {how}.")
         if is_stripped(scan):
             findings.notes.append(
@@ -85,18 +103,19 @@ class _AlignOutputs(TraitedSpec):
 class AlignT1w(Step):
     input_spec = _AlignInputs
     output_spec = _AlignOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, t1w = load_scan(self.inputs.flair), load_scan(self.inputs.t1w)
         pose, correlation = align_scans(flair, load_mask(self.inputs.icv_mask), t1w, self.inputs.seed)
-        write_affine(pose, str(folder / "rigid.txt"))
+        moved = Volume(t1w.data, np.linalg.inv(pose) @ t1w.affine)
         markers = {"t1w_alignment_correlation": correlation}
         findings = Findings(
             markers, alignment_flags(correlation), methods=["The T1w was aligned rigidly to the FLAIR."]
         )
         return {
-            "t1w": save_volume(Volume(t1w.data, np.linalg.inv(pose) @ t1w.affine), folder / "t1w.nii"),
-            "transform": folder / "rigid.txt",
+            "t1w": save_beside(moved, self.inputs.flair, folder / "t1w.nii"),
+            "transform": save_rigid(pose, folder / "rigid.txt", self.inputs.t1w, self.inputs.flair),
             "findings": findings.save(folder / "findings.json"),
         }
 
@@ -105,6 +124,7 @@ class _BiasInputs(StepInputs):
     scan = File(exists=True, mandatory=True)
     icv_mask = File(exists=True, mandatory=True)
     regions = File(exists=True)
+    lesion_mask = File(exists=True, desc="what to exclude")
 
 
 class _BiasOutputs(TraitedSpec):
@@ -115,12 +135,15 @@ class _BiasOutputs(TraitedSpec):
 class CorrectBias(Step):
     input_spec = _BiasInputs
     output_spec = _BiasOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         scan = load_scan(self.inputs.scan)
         tissue = resample(load_mask(self.inputs.icv_mask), scan.grid, 0).data
         if regions := self.optional("regions"):  # N4 would take a large lesion for bias
             tissue &= resample(load_labels(regions), scan.grid, 0).data != Region.LESION
+        if lesions := self.optional("lesion_mask"):
+            tissue &= ~resample(load_mask(lesions), scan.grid, 0).data
         if not np.any(scan.data[tissue]):
             raise InputError("it does not overlap the FLAIR's brain", "Check its header", self.inputs.scan)
         tissue &= head_tissue(scan.with_data(scan.data / np.median(scan.data[tissue & (scan.data > 0)])))

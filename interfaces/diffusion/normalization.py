@@ -32,6 +32,7 @@ class _Inputs(DwiInputs):
     t1w = File(exists=True)
     flair = File(exists=True, desc="used where there is no T1w")
     anatomy_mask = File(exists=True)
+    lesion_mask = File(exists=True, desc="on the anatomy's grid; it stays out of the cost")
     anatomy_to_template = File(exists=True)
     anatomy_from_template = File(exists=True)
 
@@ -49,6 +50,7 @@ class NormalizeDwi(Step):
 
     input_spec = _Inputs
     output_spec = _Outputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         dwi, gradients = load_dwi(self.inputs.dwi, self.inputs.bval, self.inputs.bvec)
@@ -56,7 +58,7 @@ class NormalizeDwi(Step):
         maps = fit_tensor(dwi, gradients, mask, robust=False, threads=self.inputs.num_threads)
         target, sloppy = load_target(), bool(self.optional("settings"))
         filled = dwi.data.max(axis=3) > 1e-3 * dwi.data[mask].mean()
-        start, from_anatomy, findings = None, None, Findings()
+        start, from_anatomy, lesions, findings = None, None, None, Findings()
         if anatomy := self.optional("t1w") or self.optional("flair"):
             to_template = load_warp(self.inputs.anatomy_to_template)
             rigid = align_to_anatomy(
@@ -64,15 +66,16 @@ class NormalizeDwi(Step):
                 *near_brain(load_volume(anatomy), load_mask(self.inputs.anatomy_mask)),
                 rough_rigid(maps, mask, scanned, target, to_template),
             )
-            from_anatomy = save_warp(
-                Warp.from_affine(np.linalg.inv(rigid), dwi.grid), folder / "from_anatomy.nii.gz"
-            )
+            link = Warp.from_affine(np.linalg.inv(rigid), dwi.grid)
+            from_anatomy = save_warp(link, folder / "from_anatomy.nii.gz", source=anatomy)
+            if self.optional("lesion_mask"):
+                lesions = link.pull(load_mask(self.inputs.lesion_mask), dwi.grid).data > 0
             if self.optional("t1w"):
                 from_template = load_warp(self.inputs.anatomy_from_template)
                 start = through_anatomy(rigid, to_template, from_template, target.channels.grid, dwi.grid)
-        result = normalize(maps.fa, maps.md, mask, scanned, target, start, sloppy, filled)
+        result = normalize(maps.fa, maps.md, mask, scanned, target, start, sloppy, filled, lesions)
         if start and result.similarity < POOR_SIMILARITY:
-            direct = normalize(maps.fa, maps.md, mask, scanned, target, None, sloppy, filled)
+            direct = normalize(maps.fa, maps.md, mask, scanned, target, None, sloppy, filled, lesions)
             if direct.similarity > result.similarity + 0.05:
                 result, start = direct, None
                 findings.flags["dwi_anatomy_mismatch"] = (

@@ -28,6 +28,7 @@ class _MixtureInputs(StepInputs):
     tissues = File(exists=True, mandatory=True)
     structures = File(exists=True, mandatory=True)
     priors = File(exists=True, mandatory=True)
+    lesion_mask = File(exists=True, desc="what to leave out of the fit")
     threshold = traits.Float(THRESHOLD, usedefault=True)
 
 
@@ -47,6 +48,7 @@ class SegmentMixture(Step):
             inputs.settings,
             inputs.threshold,
             inputs.seed,
+            load_mask(inputs.lesion_mask).data if self.optional("lesion_mask") else None,
         )
         findings = Findings(details={"mixture": _describe_mixture(found)})
         findings.methods.append(
@@ -101,23 +103,25 @@ class _CombineInputs(StepInputs):
     cnn_mask = File(exists=True, mandatory=True)
     cnn_probability = File(exists=True, mandatory=True)
     cnn_findings = File(exists=True, mandatory=True)
+    lesion_mask = File(exists=True, desc="where the methods need not agree")
     threshold = traits.Float(THRESHOLD, usedefault=True)
 
 
 class CombineMethods(Step):
     input_spec = _CombineInputs
     output_spec = SegmentationOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         network, mixture = load_mask(inputs.cnn_mask), load_mask(inputs.gmm_mask)
-        value, flags = disagreement(network.data, mixture.data, network.voxel_ml)
+        counted = ~load_mask(inputs.lesion_mask).data if self.optional("lesion_mask") else True
+        value, flags = disagreement(network.data & counted, mixture.data & counted, network.voxel_ml)
         own_threshold = Findings.load(inputs.cnn_findings).details["wmh_threshold"]
         first, second = (load_volume(path).data for path in (inputs.cnn_probability, inputs.gmm_probability))
         probability = combine(first, own_threshold, second)
         method = (
-            "Those two masks checked each other. The final mask is where the weighted mean of the "
+            "The final WMH mask is where the weighted mean of the "
             f"network's probability ({1 - MIXTURE_SHARE:g}, its threshold moved to 0.5) and the mixture's "
             f"({MIXTURE_SHARE:g}) reaches {inputs.threshold:g}."
         )

@@ -35,7 +35,7 @@ def place_of(name: str) -> tuple[str, str | None, str] | None:
     if not (place := _PLACE.fullmatch(plain_name(name))) or _NOT_MAGNITUDE.search(name):
         return None
     subject, label, datatype, suffix = place.groups()
-    kind = KINDS.get(f"{datatype}/{suffix}")
+    kind = "lesion" if datatype == "anat" and "_label-lesion_" in name else KINDS.get(f"{datatype}/{suffix}")
     return (subject, label, kind) if kind else None
 
 

@@ -13,6 +13,7 @@ from smallvessel.interfaces.io.tables import require_file
 from smallvessel.pipelines.dataset import diffusion
 from smallvessel.pipelines.dataset.choice import best_scan
 from smallvessel.pipelines.dataset.images import SubjectFiles
+from smallvessel.pipelines.dataset.lesions import LESION_MASKS, lesion_masks
 from smallvessel.pipelines.dataset.misnamed import naming_notes
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.output import LOG, link_name
@@ -31,8 +32,11 @@ _SCANS = {
 def check_derivatives(run: RunSettings) -> None:
     """A folder that holds nothing of use was given by mistake, and every scan would be processed afresh."""
     for root in run.derivatives:
-        if not _holds(root, _MASKS) and not _holds(root, _PREPROCESSED):
-            remedy = "Name them sub-X[/ses-Y]/anat/*_label-WMH_mask.nii.gz or dwi/*_desc-preproc_dwi.nii.gz"
+        if not any(_holds(root, pattern) for pattern in (_MASKS, LESION_MASKS, _PREPROCESSED)):
+            remedy = (
+                "Name them sub-X[/ses-Y]/anat/*_label-WMH_mask.nii.gz, anat/*_label-lesion_mask.nii.gz "
+                "or dwi/*_desc-preproc_dwi.nii.gz"
+            )
             raise MissingInputError("--derivatives holds no WMH masks or preprocessed DWI", remedy, root)
 
 
@@ -43,7 +47,8 @@ def runnable_labels(files: SubjectFiles, run: RunSettings, pipelines: Sequence[s
     if run.sessions and not selected:
         return []
     needed = {kind: _SCANS[kind] for kind in kinds_needed(pipelines)}
-    labels = [label for label in selected if any(files.sessions[label].get(kind) for kind in needed)]
+    enough = [*needed, "t1w"] if "flair" in needed else needed  # a T1w alone gets its anatomy
+    labels = [label for label in selected if any(files.sessions[label].get(kind) for kind in enough)]
     unread = _misnamed_elsewhere(files.subject, labels, list(needed), run)
     if not labels:
         kinds = " or ".join(name for name, _ in needed.values())
@@ -95,7 +100,11 @@ def build_session(
             raise MissingInputError(
                 f"there is no diffusion series. {notes[-1]}", remedy, own["dwi"][0].parent
             )
-    return replace(session, notes=(*notes, *naming_notes(run.bids_dir, session.name, kinds)))
+    if not flair and not session.dwi:
+        notes.append("This session has no FLAIR, so it has volumes from its T1w and no WMH.")
+    masks = lesion_masks(session, run, lambda: flair and _users_mask(session, flair, run), notes)
+    notes += naming_notes(run.bids_dir, session.name, kinds)
+    return replace(session, lesion_masks=masks, notes=tuple(notes))
 
 
 def _with_diffusion(

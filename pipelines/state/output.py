@@ -26,7 +26,7 @@ _LIBRARIES = ("smallvessel", "antspyx", "dipy", "nibabel", "nipype", "numba", "n
 _BIDSIGNORE = (
     *("*.html", "*_tracts.*", "/logs", "log"),
     *("*_confluence.*", "*_dwimap.*", "*_markers.*", "*_nodes.*", "*_relmat.*", "*_streamlines.*"),
-    *("*_diffusion.*", "*_timeseries.*", "*_xfm.*"),
+    *("*_diffusion.*", "*_lesions.*", "*_timeseries.*", "*_xfm.*"),
     # Spelt out, since the validator does not match desc-*.
     *(f"*_desc-{desc}_dwi.{table}" for desc in ("preproc", "harmonized") for table in ("bval", "bvec")),
     *("/group", "/harmonization", "/review", "/set-aside"),

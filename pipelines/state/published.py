@@ -93,7 +93,7 @@ def of_subject(status: SubjectStatus, wanted: Wanted, live: bool = False) -> Ite
             label: wanted.bids_dir / name / f"ses-{label}"
             for label in _folders(wanted.bids_dir / name, "ses-")
         }
-        patterns = ("anat/*_FLAIR.nii*", "dwi/*_dwi.nii*")
+        patterns = ("anat/*_FLAIR.nii*", "anat/*_T1w.nii*", "dwi/*_dwi.nii*")
         labels |= {label for label, visit in visits.items() if any(any(visit.glob(one)) for one in patterns)}
     at_rest = all(
         entry.state in (DONE, FAILED) for entry in (*status.sessions.values(), *status.across.values())

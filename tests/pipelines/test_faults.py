@@ -121,7 +121,7 @@ def test_bad_scans_are_named_and_the_rest_finish(toy):
         "truncated": toy.image("sub-02_FLAIR.nii", shape=(20, 20, 20)),
         "the file is empty": toy.image("sub-03_FLAIR.nii.gz"),
         "2D": toy.image("sub-04_FLAIR.nii.gz", shape=(9, 9)),
-        "no FLAIR or diffusion": toy.image("sub-05_T1w.nii.gz").parents[1],
+        "no FLAIR or diffusion": toy.image("sub-05_T2w.nii.gz").parents[1],
         "datalad get": toy.image("sub-06_FLAIR.nii.gz"),
         "lies in the folder of sub-07": toy.image("sub-07/anat/sub-01_FLAIR.nii.gz"),
         "not a BIDS label": toy.image("sub-08_old/anat/sub-08_FLAIR.nii.gz").parents[1],

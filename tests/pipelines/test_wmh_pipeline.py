@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from selenium.webdriver.common.by import By
 
+from smallvessel.algorithms.image.resample import resample
 from smallvessel.algorithms.wmh.scores import dice
 from smallvessel.bids_examples.person import make_person
 from smallvessel.bids_examples.structural import scan_structure, true_mask, write_image
-from smallvessel.interfaces.io.images import load_labels, load_mask
+from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
 from smallvessel.interfaces.io.tables import read_table
 from smallvessel.resources.marker_definitions import marker_definitions
 from smallvessel.resources.template import template_array
@@ -26,7 +27,8 @@ from-FLAIR_to-MNI152NLin2009cAsym_mode-image_xfm.nii.gz
 from-MNI152NLin2009cAsym_to-FLAIR_mode-image_xfm.nii.gz
 from-T1w_to-FLAIR_mode-image_xfm.txt label-WMH_confluence.tsv label-WMH_mask.nii.gz label-WMH_probseg.nii.gz
 seg-lobes_dseg.nii.gz seg-lobes_dseg.tsv seg-structures_dseg.nii.gz seg-structures_dseg.tsv
-seg-tissues_dseg.nii.gz seg-tissues_dseg.tsv space-MNI152NLin2009cAsym_label-WMH_mask.nii.gz"""
+seg-tissues_dseg.nii.gz seg-tissues_dseg.tsv atlas-HCP1065_lesions.tsv desc-filled_T1w.nii.gz
+space-MNI152NLin2009cAsym_label-WMH_mask.nii.gz"""
 
 
 @pytest.fixture(scope="module")
@@ -113,12 +115,38 @@ def test_the_users_mask_is_measured_as_it_is(study, output, truth):
     )
 
 
+def test_sides_and_territories_add_up_and_tracts_are_listed(output):
+    markers = markers_of(output)
+    sides = [f"wmh_{side}_ml" for side in ("left", "right")]
+    territories = [name for name in markers if name.endswith(("left_ml", "right_ml")) and name not in sides]
+    for parts in (sides, territories):
+        assert sum(float(markers[name]) for name in parts) == pytest.approx(float(markers["wmh_volume_ml"]))
+    shares = {
+        row["tract"]: float(row["wmh_share"])
+        for row in read_table(output / f"{STEM}atlas-HCP1065_lesions.tsv")
+    }
+    assert len(shares) == 64
+    assert shares["Corpus_Callosum_Tapetum"] > 5 * shares["Superior_Longitudinal_Fasciculus3_L"]
+
+
+def test_the_filled_t1w_is_the_scan_with_white_matter_for_lesions(study, output, truth):
+    scan = load_volume(study / "bids/sub-01/anat/sub-01_T1w.nii")
+    filled, lesions = (
+        load_volume(output / f"{STEM}desc-filled_T1w.nii.gz"),
+        resample(truth, scan.grid).data > 0.8,
+    )
+    assert filled.grid.matches(scan.grid) and np.mean(filled.data != scan.data) < 0.01
+    assert scan.data[lesions].mean() < 320 < 375 < filled.data[lesions].mean()  # white matter is 400
+
+
 def test_the_report_opens_offline_with_its_pictures_and_numbers(output, browser):
     browser.get_log("browser")
     browser.get((output / "sub-01.html").as_uri())
     images = browser.find_elements(By.TAG_NAME, "img")
     captions = " ".join(image.get_attribute("alt") for image in images)
-    assert all(topic in captions for topic in ("WMH (red)", "mixture", "Brain mask", "T1w", "Registration"))
+    assert all(
+        topic in captions for topic in ("WMH (red)", "tract", "mixture", "Brain mask", "T1w", "Registration")
+    )
     assert all(image.get_property("naturalWidth") > 500 for image in images)
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
     assert browser.get_log("browser") == []

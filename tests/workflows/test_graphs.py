@@ -27,6 +27,8 @@ INPUTS = [
     *subsets(["t1w", "flair", "dwi"]),
     ("flair", "wmh_mask", "dwi", "fieldmaps"),
     ("t1w", "dwi", "preprocessed_dwi"),
+    ("t1w", "flair", "dwi", "lesion_masks"),
+    ("t1w", "lesion_masks"),
 ]
 
 
@@ -45,6 +47,7 @@ def scans(tmp_path_factory):
     return {
         **{"t1w": scan("T1w"), "flair": scan("FLAIR"), "wmh_mask": scan("label-WMH_mask")},
         **{"dwi": (scan("dwi", 21),), "fieldmaps": (scan("dir-PA_epi"),)},
+        "lesion_masks": (scan("label-lesion_roi"),),
         "preprocessed_dwi": (scan("desc-preproc_dwi", 21),),
     }
 

@@ -64,6 +64,7 @@ class Session:
     wmh_mask: Scan | None = None  # the user's own, from --derivatives
     preprocessed_dwi: tuple[Scan, ...] = ()  # from --derivatives
     notes: tuple[str, ...] = ()
+    lesion_masks: tuple[Scan, ...] = ()  # of infarcts and other lesions to exclude
 
     @property
     def name(self) -> str:
@@ -80,7 +81,8 @@ class Session:
     def scans(self) -> list[Scan]:
         """Those that are read. Preprocessed DWI stands in for the raw."""
         found = (self.t1w, self.flair, self.wmh_mask, *(self.preprocessed_dwi or self.dwi), *self.fieldmaps)
-        return [scan for scan in found if scan]
+        masks = [mask for mask in self.lesion_masks if mask != self.wmh_mask]
+        return [scan for scan in (*found, *masks) if scan]
 
     @property
     def files(self) -> list[Path]:

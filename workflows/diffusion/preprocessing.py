@@ -15,7 +15,14 @@ from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.inputs import Destination
 from smallvessel.workflows.common.publishing import Product, fields_node, publish
 
-ANATOMY_FIELDS = ("t1w", "flair", "anatomy_mask", "anatomy_to_template", "anatomy_from_template")
+ANATOMY_FIELDS = (
+    "t1w",
+    "flair",
+    "anatomy_mask",
+    "lesion_mask",
+    "anatomy_to_template",
+    "anatomy_from_template",
+)
 SCAN_FIELDS = ("dwi", "bval", "bvec", "mask")
 SPACE_FIELDS = ("to_template", "from_template", "from_anatomy", "coverage")
 

@@ -23,6 +23,7 @@ _FROM_ANATOMY = {
     "t1w": "t1w",
     "flair": "flair",
     "brain_mask": "anatomy_mask",
+    "lesion_mask": "lesion_mask",
     "to_template": "anatomy_to_template",
     "from_template": "anatomy_from_template",
 }
@@ -81,8 +82,8 @@ def init_diffusion_wf(
 ) -> Workflow:
     """Preprocessing and measures. No step draws random numbers, so there is no seed.
 
-    `inputnode`, all optional: the anatomy's t1w, flair, brain_mask, to_template and from_template; and
-    LESION_FIELDS, on its grid.
+    `inputnode`, all optional: the anatomy's t1w, flair, brain_mask, lesion_mask, to_template and
+    from_template; and LESION_FIELDS, on its grid.
     `outputnode`: MEASURES_FIELDS, which is all that `init_measures_wf` takes.
     """
     workflow = Workflow("diffusion")
