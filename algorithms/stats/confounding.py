@@ -20,7 +20,7 @@ def site_warnings(table: pd.DataFrame, terms: Sequence[Term], site: str | None) 
     An interaction takes its parts' warnings. A model that has the site gets none.
     """
     variables = list(dict.fromkeys(variable for term in terms for variable in term))
-    if not site or table[site].nunique() < 2 or any(variable.column == site for variable in variables):
+    if not site or site not in table or any(variable.column == site for variable in variables):
         return {}
     table = table[list({PERSON, site, *(variable.column for variable in variables)})].dropna()
     sites, labels = pd.factorize(table[site])

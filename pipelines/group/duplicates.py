@@ -46,7 +46,7 @@ def duplicate_notes(sets: Sequence[tuple[str, ...]], rows: Sequence[Row]) -> lis
 
 def _checksums(folder: SessionFolder) -> Iterator[tuple[str, str]]:
     for part in folder.parts().values():
-        for path, stamp in part.provenance.inputs.items():
+        for path, stamp in (part.provenance.inputs | part.provenance.derived_inputs).items():
             suffix, _, extension = path.rpartition("_")[2].partition(".")
             if suffix in ("FLAIR", "T1w", "dwi") and extension.startswith("nii") and "sha256" in stamp:
                 yield suffix, stamp["sha256"]

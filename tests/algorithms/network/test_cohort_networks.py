@@ -94,3 +94,14 @@ def test_sessions_are_paired_by_person_when_people_return_in_another_order(cohor
     row = ours.query("measure == 'node_strength_fa' and threshold == 0.3").iloc[0]
     values = swept.query("method == 'density' and threshold == 0.3")["node_strength_fa"]
     assert row["r_first_last"] == pytest.approx(stats.pearsonr(values[::2], values[1::2])[0])
+
+
+def test_what_cannot_vary_is_neither_tested_nor_listed_as_left_out(cohort):
+    networks, _, swept = cohort
+    swept = swept.assign(node_strength_fa=swept["node_strength_fa"].mask(swept["threshold"] == 0.2, 0.5))
+    rows = pd.DataFrame(
+        sweep_analyses.effects_by_threshold(networks.sessions, swept, STUDY, omissions := Omissions())
+    )
+    assert set(rows.query("method == 'group'")["measure"]) >= {"global_efficiency_fa"}
+    assert rows.query("method == 'group' and measure == 'global_efficiency_binary'").empty
+    assert 0.2 not in set(rows.query("measure == 'node_strength_fa'")["threshold"]) and not omissions.rows
