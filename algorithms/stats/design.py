@@ -3,6 +3,7 @@
 Tables here have a row a session, each person's in order of time, and a `participant_id` column.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -14,10 +15,10 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from smallvessel.algorithms.errors import InputError
-from smallvessel.algorithms.stats.formula import Term, Variable, term_name
+from smallvessel.algorithms.stats.formula import PERSON, Term, Variable, term_name
 
-PERSON = "participant_id"
 _CONTROL_NAMES = ("control", "controls", "ctrl", "ctl", "con", "hc", "healthy", "cn", "nc", "normal")
+_CODE = re.compile(r"-?\d+(\.\d+)?", re.A)
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,22 @@ def require_columns(table: pd.DataFrame, columns: Sequence[str]) -> None:
             )
 
 
+def as_numbers(column: pd.Series) -> NDArray[np.float64] | None:
+    """A column of numbers, or of labels that are all numeric codes, such as grades; else None."""
+    if not pd.api.types.is_numeric_dtype(column):
+        column = column.astype(object)
+        if not all(_CODE.fullmatch(str(label)) for label in column.dropna().unique()):
+            return None
+    return column.to_numpy(float, na_value=np.nan)
+
+
 def numeric_values(variable: Variable, table: pd.DataFrame) -> NDArray[np.float64]:
     """A numeric column with its function applied. It must have no gaps."""
     column, function = table[variable.column], variable.function
-    if not pd.api.types.is_numeric_dtype(column) or function == "C":
+    if function == "C" or (values := as_numbers(column)) is None:
         raise InputError(
             f"{variable.column!r} holds labels where numbers are needed", "Name a numeric column"
         )
-    values = column.to_numpy(float)
     if not np.ptp(values):
         raise _one_value(variable, f"{values[0]:g}")
     outside = {"log": values <= 0, "log1p": values <= -1, "sqrt": values < 0, "boxcox": values < 0}
@@ -154,6 +163,13 @@ def build_design(table: pd.DataFrame, terms: Sequence[Term]) -> Design:
     design = Design(np.transpose(vectors), names, owners, contrast, rows, people, np.transpose(members))
     _check_rank(design)
     return design
+
+
+def plain_columns(variable: Variable, table: pd.DataFrame) -> dict[str, NDArray[np.float64]]:
+    """A variable's columns by name: its numbers as they are, or 0 and 1 for each level but the reference."""
+    if _is_factor(variable, table):
+        return _code(variable, table)
+    return {str(variable): numeric_values(variable, table)}
 
 
 def _is_factor(variable: Variable, table: pd.DataFrame) -> bool:

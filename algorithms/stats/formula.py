@@ -4,30 +4,82 @@ import re
 from dataclasses import dataclass
 from itertools import combinations
 
-from smallvessel.algorithms.errors import UsageError
+from smallvessel.algorithms.errors import InputError, UsageError
 
 FUNCTIONS = ("log", "log1p", "sqrt", "square", "zscore", "boxcox", "C")
+FAMILIES = ("logistic", "ordinal", "survival")
+# Each gives one value for a person, from their sessions.
+SUMMARIES = ("baseline", "change", "percent_change", "change_per_year")
+PERSON = "participant_id"
 _TOKEN = re.compile(r"""\s*(?:`([^`]+)`|'([^']*)'|"([^"]*)"|(\w[\w.]*)|(\S))""")
 _MAX_CROSSED = 4
 _REMEDY = (
     "Write it as 'psmd ~ group + age + sex', with column names (odd ones in `backticks`), "
-    f"+, :, * and the functions {', '.join(FUNCTIONS)}"
+    f"+, :, *, the functions {', '.join(FUNCTIONS + SUMMARIES)}, random terms such as (1 | site) or "
+    "(years | participant_id), and on the left logistic(column), ordinal(column) or survival(time, event)"
 )
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A column, perhaps inside a function. `reference` is the baseline level of C(column, level)."""
+    """A column, perhaps inside a function. `reference` is the baseline level of C(column, level).
+
+    With a `summary`, such as change(psmd), the column goes by that name and is made from the sessions.
+    """
 
     column: str
     function: str | None = None
     reference: str | None = None
+    summary: "Summary | None" = None
+
+    @property
+    def sources(self) -> list[str]:
+        """The table's columns that it is read or made from."""
+        return self.summary.of.sources if self.summary else [self.column]
 
     def __str__(self) -> str:
         return self.column if self.function in (None, "C") else f"{self.function}({self.column})"
 
 
+@dataclass(frozen=True)
+class Summary:
+    """One of `SUMMARIES`, of a variable."""
+
+    kind: str
+    of: Variable
+
+
+@dataclass(frozen=True)
+class Response(Variable):
+    """An outcome whose `function` is one of `FAMILIES`.
+
+    In survival the column is the time, and `status` the column of events. `levels` has the level that
+    is the event, or an ordinal outcome's levels from the lowest, where the formula names them.
+    """
+
+    status: str | None = None
+    levels: tuple[str, ...] = ()
+
+    @property
+    def sources(self) -> list[str]:
+        return [self.column, *filter(None, [self.status])]
+
+    def __str__(self) -> str:
+        return f"{self.function}({', '.join([*self.sources, *self.levels])})"
+
+
 Term = tuple[Variable, ...]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """An intercept and perhaps slopes, correlated, for each level of `grouping`."""
+
+    grouping: str
+    slopes: tuple[Variable, ...] = ()
+
+    def __str__(self) -> str:
+        return f"({' + '.join(map(str, self.slopes)) or 1} | {self.grouping})"
 
 
 @dataclass(frozen=True)
@@ -36,14 +88,39 @@ class Formula:
 
     outcomes: tuple[Variable, ...]
     terms: tuple[Term, ...]
+    random: tuple[RandomTerm, ...] = ()
+
+    @property
+    def variables(self) -> list[Variable]:
+        """All on the right-hand side."""
+        random = [variable for term in self.random for variable in (*term.slopes, Variable(term.grouping))]
+        return list(dict.fromkeys([*(variable for term in self.terms for variable in term), *random]))
 
     @property
     def predictors(self) -> list[str]:
-        """The columns on the right-hand side."""
-        return list(dict.fromkeys(variable.column for term in self.terms for variable in term))
+        """The columns that the right-hand side reads."""
+        return list(dict.fromkeys(column for variable in self.variables for column in variable.sources))
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that either side reads."""
+        return list(dict.fromkeys([*self.predictors, *(name for y in self.outcomes for name in y.sources)]))
+
+    def map_terms(self) -> tuple[Term, ...]:
+        """The terms for edges and voxels, where a random intercept such as the site's becomes a fixed one."""
+        for term in self.random:
+            if set(term.slopes) & set(self.terms[0]):
+                raise InputError(
+                    f"Edges and voxels cannot be tested with the random slope {term}",
+                    "Put another term first, or add a model without it",
+                )
+        fixed = {PERSON, *(variable.column for term in self.terms for variable in term)}
+        added = [(Variable(term.grouping, "C"),) for term in self.random if term.grouping not in fixed]
+        return (*self.terms, *added)
 
     def __str__(self) -> str:
-        return f"{' + '.join(map(str, self.outcomes)) or '.'} ~ {' + '.join(map(term_name, self.terms))}"
+        right = [*map(term_name, self.terms), *map(str, self.random)]
+        return f"{' + '.join(map(str, self.outcomes)) or '.'} ~ {' + '.join(right)}"
 
 
 def term_name(term: Term) -> str:
@@ -55,18 +132,25 @@ def parse_formula(text: str) -> Formula:
     tokens = _Tokens(text)
     outcomes = []
     if not tokens.take(".") and not tokens.next_is("~"):
-        outcomes.append(tokens.variable())
+        outcomes.append(tokens.outcome())
         while tokens.take("+"):
-            outcomes.append(tokens.variable())
+            outcomes.append(tokens.outcome())
     tokens.expect("~")
-    terms = tokens.product()
-    while tokens.take("+"):
-        terms += tokens.product()
+    terms: list[Term] = []
+    random: dict[str, RandomTerm] = {}
+    while not (terms or random) or tokens.take("+"):
+        if not tokens.take("("):
+            terms += tokens.product()
+        elif random.setdefault((found := tokens.random_term()).grouping, found) != found:
+            cause = f"The formula {text!r} has two random terms for {found.grouping}"
+            raise UsageError(cause, "Keep one: a term with a slope has an intercept too")
     tokens.expect(None)
+    if not terms:
+        raise UsageError(f"The formula {text!r} has only random terms", "Add a term to test, such as age")
     distinct: dict[frozenset[Variable], Term] = {}
     for term in terms:
         distinct.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-    return Formula(tuple(dict.fromkeys(outcomes)), tuple(distinct.values()))
+    return Formula(tuple(dict.fromkeys(outcomes)), tuple(distinct.values()), tuple(random.values()))
 
 
 class _Tokens:
@@ -93,16 +177,56 @@ class _Tokens:
             raise self._unexpected("a name")
         return self._rest.pop(0)[0]
 
-    def variable(self) -> Variable:
+    def _next_calls(self, functions: tuple[str, ...]) -> bool:
+        return self._rest[1:2] == [("(", False)] and self._rest[0][0] in functions
+
+    def outcome(self) -> Variable:
+        if not self._next_calls(FAMILIES):
+            return self.variable()
+        family, status, levels = self.name(), None, []
+        self.expect("(")
+        column = self.name()
+        if family == "survival":
+            self.expect(",")
+            status = self.name()
+        while (family == "ordinal" or not levels) and self.take(","):
+            levels.append(self.name())
+        self.expect(")")
+        return Response(column, family, status=status, levels=tuple(levels))
+
+    def variable(self, in_summary: bool = False) -> Variable:
+        """A function may stand outside a summary and inside it: zscore(change(log(psmd)))."""
+        if not self._next_calls(FUNCTIONS):
+            return self._column(in_summary)
+        function = self.name()
+        self.expect("(")
+        inner = self._column(in_summary)
+        reference = self.name() if function == "C" and self.take(",") else None
+        self.expect(")")
+        return Variable(inner.column, function, reference, inner.summary)
+
+    def _column(self, in_summary: bool) -> Variable:
         name = self.name()
         if not self.take("("):
             return Variable(name)
-        if name not in FUNCTIONS:
-            raise UsageError(f"The formula {self._text!r} calls {name!r}, which it may not", _REMEDY)
-        column = self.name()
-        reference = self.name() if name == "C" and self.take(",") else None
+        if in_summary or name not in SUMMARIES:
+            there = " there" * (name in FUNCTIONS + SUMMARIES + FAMILIES)
+            raise UsageError(f"The formula {self._text!r} calls {name!r}, which it may not{there}", _REMEDY)
+        inner = self.variable(in_summary=True)
         self.expect(")")
-        return Variable(column, name, reference)
+        return Variable(f"{name}({inner})", summary=Summary(name, inner))
+
+    def random_term(self) -> RandomTerm:
+        """What follows the opening bracket."""
+        parts = [self.variable()]
+        while self.take("+"):
+            parts.append(self.variable())
+        if Variable("0") in parts:
+            raise UsageError(f"The formula {self._text!r} has a random term without an intercept", _REMEDY)
+        self.expect("|")
+        grouping = self.name()
+        self.expect(")")
+        return RandomTerm(grouping, tuple(part for part in dict.fromkeys(parts) if part != Variable("1")))
 
     def interaction(self) -> Term:
         variables = [self.variable()]

@@ -11,7 +11,7 @@ from scipy import sparse, special
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.stats.centiles import MIN_FOR_CENTILES, CentileCurves, fit_centiles
-from smallvessel.algorithms.stats.design import PERSON, level_names, require_columns
+from smallvessel.algorithms.stats.design import PERSON, as_numbers, level_names, require_columns
 from smallvessel.algorithms.stats.lesion_gaps import filled, roughly_filled
 from smallvessel.algorithms.stats.lesion_masks import BinnedLesions, Blocks, LesionMasks, cropped
 from smallvessel.algorithms.stats.lesion_paper import KNOT_STEP, fit_paper_spline
@@ -169,9 +169,9 @@ def check_covariate(values: NDArray, covariate: str, group: str = EVERYONE) -> N
 
 
 def numeric_covariate(table: pd.DataFrame, covariate: str) -> NDArray:
-    if len(table) and not pd.api.types.is_numeric_dtype(table[covariate]):
+    if (values := as_numbers(table[covariate])) is None:
         raise InputError(f"The covariate {covariate} holds labels", "Choose a numeric column")
-    return table[covariate].to_numpy(float)
+    return values
 
 
 def model_people(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import linalg, stats
 
 from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.stats.derived import with_derived
 from smallvessel.algorithms.stats.design import PERSON, Design, build_design, centre_within
 from smallvessel.algorithms.stats.formula import Term, term_name
 from smallvessel.algorithms.stats.regression import false_discovery
@@ -45,6 +46,7 @@ def map_design(table: pd.DataFrame, terms: Sequence[Term], tested: Term | None =
     varies within people, such as the visit, is tested within the people who have several.
     """
     name = term_name(tested or terms[0])
+    table = with_derived(table, [variable for term in terms for variable in term])
     everything = build_design(table, terms)
     paired = all(everything.within_people(column) for column in everything.columns_of(name))
     people = table[PERSON].iloc[everything.rows]

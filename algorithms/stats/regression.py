@@ -1,7 +1,7 @@
-"""Linear models of markers. People with several sessions get a random intercept."""
+"""Linear models of markers. People with several sessions get a random intercept, at the least."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,20 +18,25 @@ from smallvessel.algorithms.stats.design import (
     numeric_values,
     require_columns,
 )
-from smallvessel.algorithms.stats.formula import Term, Variable
+from smallvessel.algorithms.stats.formula import RandomTerm, Term, Variable
+from smallvessel.algorithms.stats.mixed import fit_mixed, random_effects
 from smallvessel.algorithms.stats.study import Row
 
 
 @dataclass(frozen=True)
 class LinearFit:
-    """`sd` is that of a session about the fixed effects, between and within people together."""
+    """`sd` is that of a session about the fixed effects, between and within people together.
+
+    `spreads` describes the random terms that the formula asked for.
+    """
 
     design: Design
     outcome: NDArray[np.float64]
     estimates: NDArray[np.float64]
     covariance: NDArray[np.float64]
-    freedom: NDArray[np.intp]
+    freedom: NDArray
     sd: float
+    spreads: list[Row] = field(default_factory=list)
 
     @property
     def counts(self) -> Row:
@@ -46,7 +51,7 @@ class LinearFit:
     def coefficient(self, column: int) -> Row:
         """Estimate and effect size, each with its 95% interval, and the two-sided test."""
         estimate, error = self.estimates[column], np.sqrt(self.covariance[column, column])
-        t, freedom = estimate / error, int(self.freedom[column])
+        t, freedom = estimate / error, self.freedom[column].item()
         interval = estimate + np.array([-1, 1]) * stats.t.ppf(0.975, freedom) * error
         if self.design.contrast[column]:
             kind, scale = "cohen_d", 1 / self.sd
@@ -72,25 +77,43 @@ class LinearFit:
     def anova(self, term: str) -> Row:
         """The F test of all a term's columns, given every other column."""
         columns = self.design.columns_of(term)
-        estimates, freedom = self.estimates[columns], int(self.freedom[columns].min())
+        estimates, freedom = self.estimates[columns], self.freedom[columns].min().item()
         f = estimates @ np.linalg.solve(self.covariance[np.ix_(columns, columns)], estimates) / len(columns)
         p = stats.f.sf(f, len(columns), freedom)
         return {"term": term, **self.counts, "f": f, "df_term": len(columns), "df": freedom, "p": p}
 
 
-def fit_marker(table: pd.DataFrame, outcome: Variable, terms: Sequence[Term]) -> LinearFit:
+def fit_marker(
+    table: pd.DataFrame, outcome: Variable, terms: Sequence[Term], random: Sequence[RandomTerm] = ()
+) -> LinearFit:
     """Fit one marker on the sessions that have it and every predictor."""
-    require_columns(table, [outcome.column])
-    measured = table[table[outcome.column].notna()]
-    if measured.empty:
-        raise InputError(f"No session has {outcome.column}", "Run the pipeline that measures it")
-    design = build_design(measured, terms)
-    used = measured.iloc[design.rows]
+    design, used = usable_design(table, [outcome.column], terms, random)
+    values = numeric_values(outcome, used)
+    if not random:
+        return fit_linear(design, values)
+    if used[PERSON].duplicated().any() and all(term.grouping != PERSON for term in random):
+        random = [*random, RandomTerm(PERSON)]
+    fit = fit_mixed(design.matrix, values, [random_effects(term, used) for term in random])
+    return LinearFit(design, values, fit.estimates, fit.covariance, fit.freedom, fit.sd, fit.spreads)
+
+
+def usable_design(
+    table: pd.DataFrame, outcomes: list[str], terms: Sequence[Term], random: Sequence[RandomTerm]
+) -> tuple[Design, pd.DataFrame]:
+    """The design of the sessions that have the columns `outcomes` and all else, and those sessions."""
+    others = [name for term in random for name in (term.grouping, *(slope.column for slope in term.slopes))]
+    require_columns(table, outcomes + others)
+    for column in outcomes + others:
+        if (table := table[table[column].notna()]).empty:
+            remedy = "Run the pipeline that measures it" if column in outcomes else "Check the table"
+            raise InputError(f"No session has {column}", remedy)
+    design = build_design(table, terms)
+    used = table.iloc[design.rows]
     # A value that is the person's, such as a score from participants.tsv, was measured only once.
-    if used[PERSON].duplicated().any() and used.groupby(PERSON)[outcome.column].nunique().max() == 1:
-        measured = used[~used[PERSON].duplicated()]
-        design = build_design(measured, terms)
-    return fit_linear(design, numeric_values(outcome, measured.iloc[design.rows]))
+    if used[PERSON].duplicated().any() and used.groupby(PERSON)[outcomes].nunique().max(axis=None) == 1:
+        used = used[~used[PERSON].duplicated()]
+        design = build_design(used, terms)
+    return design, used
 
 
 def fit_linear(design: Design, outcome: NDArray[np.float64]) -> LinearFit:
@@ -103,8 +126,8 @@ def fit_linear(design: Design, outcome: NDArray[np.float64]) -> LinearFit:
     people = design.people.max() + 1
     scales = np.linalg.norm(design.matrix, axis=0)
     data = np.column_stack([design.matrix / scales, outcome])
-    ratio = _variance_ratio(data, design.people) if people < sessions else 0.0
-    whitened = _whiten(data, design.people, ratio)
+    ratio = variance_ratio(data, design.people) if people < sessions else 0.0
+    whitened = whiten(data, design.people, ratio)
     fit = OLS(whitened[:, -1], whitened[:, :-1]).fit()
     if fit.ssr * (1 + ratio) <= 1e-20 * np.sum(outcome**2):
         raise InputError("The predictors give the outcome exactly", "Take the outcome out of the predictors")
@@ -137,18 +160,18 @@ def false_discovery(p: NDArray) -> NDArray[np.float64]:
     return adjusted
 
 
-def _whiten(data: NDArray, people: NDArray[np.intp], ratio: float) -> NDArray:
+def whiten(data: NDArray, people: NDArray[np.intp], ratio: float) -> NDArray:
     """Shrink each person's mean so that least squares becomes generalised least squares."""
     deviations = centre_within(data, people)
     return deviations + (data - deviations) / np.sqrt(1 + ratio * np.bincount(people))[people, None]
 
 
-def _variance_ratio(data: NDArray, people: NDArray[np.intp]) -> float:
+def variance_ratio(data: NDArray, people: NDArray[np.intp]) -> float:
     """The REML estimate of variance between people over variance within; the outcome is last in `data`."""
 
     def deviance(log_ratio: float) -> float:
         ratio = np.exp(log_ratio)
-        pivots = np.abs(np.diag(np.linalg.qr(_whiten(data, people, ratio), mode="r")))
+        pivots = np.abs(np.diag(np.linalg.qr(whiten(data, people, ratio), mode="r")))
         logs = 2 * np.log(np.maximum(pivots, 1e-150))
         freedom = len(data) - len(logs) + 1
         return float(freedom * logs[-1] + logs[:-1].sum() + np.log1p(ratio * np.bincount(people)).sum())
@@ -158,7 +181,7 @@ def _variance_ratio(data: NDArray, people: NDArray[np.intp]) -> float:
     return float(np.exp(optimize.minimize_scalar(deviance, bounds=(best - 3, best + 3)).x))
 
 
-def _noncentrality_interval(t: float, freedom: int) -> NDArray[np.float64]:
+def _noncentrality_interval(t: float, freedom: float) -> NDArray[np.float64]:
     """The 95% interval of a t statistic's noncentrality (Steiger and Fouladi, 1997).
 
     The noncentral t is integrated over quantiles of the SD, as SciPy's fails in the far tails.
