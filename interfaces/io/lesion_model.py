@@ -1,5 +1,6 @@
 """Lesion masks coming in, and the lesion probability model going to and from its file."""
 
+import io
 import json
 import re
 import zipfile
@@ -19,6 +20,7 @@ from smallvessel.algorithms.stats.lesion_masks import Blocks, LesionMasks
 from smallvessel.algorithms.stats.lesion_model import LesionAtlas, LesionModel
 from smallvessel.algorithms.stats.lesion_trend import Curve
 from smallvessel.algorithms.stats.splines import Basis
+from smallvessel.interfaces.io.content import HEAD_BYTES, ZIP, kind_of, opened
 from smallvessel.interfaces.io.files import atomic_path, plain
 from smallvessel.interfaces.io.sparse_images import canonical_grid, load_sparse
 from smallvessel.interfaces.io.tables import require_file
@@ -26,6 +28,17 @@ from smallvessel.interfaces.io.tables import require_file
 FORMAT_VERSION = 1
 MODEL_FILE = "lesion_model.npz"
 _KIND = "smallvessel lesion model"
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    MemoryError,
+    EOFError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def space_of(path: str | Path) -> str | None:
@@ -111,7 +124,12 @@ def load_model(path: str | Path) -> LesionModel:
     """Read a model's file, or the one in a folder."""
     path = require_file(Path(path) / MODEL_FILE if Path(path).is_dir() else path)
     try:
-        with np.load(path, allow_pickle=False) as saved:
+        with opened(path) as stream:
+            if (kind := kind_of(head := stream.read(HEAD_BYTES))) != ZIP:
+                cause = f"this is {kind}, not a lesion model" if kind else "damaged, or not a lesion model"
+                raise InputError(cause, f"Give the {MODEL_FILE} that a fit wrote", path)
+            archive = io.BytesIO(head + stream.read())
+        with np.load(archive, allow_pickle=False) as saved:
             header = json.loads(saved["header"].item())
             if header["kind"] == _KIND and header["format_version"] > FORMAT_VERSION:
                 cause = f"its format is version {header['format_version']}, newer than {FORMAT_VERSION}"
@@ -128,7 +146,7 @@ def load_model(path: str | Path) -> LesionModel:
             return LesionModel(*described, blocks, atlases, header["group_column"])
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGE as error:
         cause = "damaged, or not a lesion model"
         raise InputError(cause, f"Give the {MODEL_FILE} that a fit wrote", path) from error
 

@@ -7,19 +7,24 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError
-from smallvessel.interfaces.io.covariates import AmbiguousCell, Value, as_label, clean_cell, read_column
+from smallvessel.interfaces.io.covariates import (
+    Value,
+    age_in_years,
+    as_label,
+    clean_cell,
+    read_column,
+    units_in_a_year,
+)
 from smallvessel.interfaces.io.messages import some
-from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.io.numerals import AmbiguousCell, is_number
+from smallvessel.interfaces.io.people_tables import Key, PeopleTable, read_people_table
 
-_STANDARD_COLUMNS = ("participant_id", "session_id", "age", "sex", "site", "group", "acq_time")
 _VISIT_WORDS = (
     r"screen(ing)?",
     r"pre|before|bl|base(line)?|first|test|scan",
     r"mid|second",
     r"third",
 )
-
-Key = tuple[str, str | None]
 
 
 @dataclass
@@ -28,6 +33,7 @@ class Participants:
 
     A column holds numbers or labels, with None for what is missing. A column with an ambiguous
     cell stays text, and is refused by `require`: a fault in a column that nobody uses stops nothing.
+    `levels` has, for the columns whose sidecar lists Levels, what each code means.
     """
 
     path: Path
@@ -35,7 +41,8 @@ class Participants:
     rows: dict[Key, dict[str, Value]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     faults: dict[str, InputError] = field(default_factory=dict)
-    _places: dict[Key, tuple[Path, int]] = field(default_factory=dict)  # each row's table and number
+    levels: dict[str, dict[str, str]] = field(default_factory=dict)
+    _places: dict[Key, tuple[Path, int]] = field(default_factory=dict)  # of sessions' rows: table, number
     _per_visit: set[str] = field(default_factory=set)  # the columns that some session's row fills
     _listed: dict[str, list[str]] = field(default_factory=dict)  # by subject, the sessions with a row
     _scanned: dict[str, set[str | None]] = field(default_factory=dict)  # and those that exist
@@ -52,6 +59,8 @@ class Participants:
         """
         values: dict[str, Value] = dict.fromkeys(self.columns)
         values |= self.rows.get((subject, None), {})
+        if session is None and subject not in self._listed:
+            return values
         return values | dict.fromkeys(self._outdated(subject, session)) | self._own(subject, session)
 
     def _own(self, subject: str, session: str | None) -> dict[str, Value]:
@@ -64,13 +73,18 @@ class Participants:
     def _outdated(self, subject: str, session: str | None) -> list[str]:
         """The columns whose value in the subject's row belongs to an earlier visit than this."""
         visits = {session, *self._listed.get(subject, ()), *self._scanned.get(subject, ())} - {None}
-        if session is None or session == self.visit_order(subject, visits)[0]:
+        if session is None or session == self._in_order(subject, visits)[0]:
             return []
         return [
             column
             for column, value in self.rows.get((subject, None), {}).items()
-            if column in self._per_visit and (isinstance(value, float) or (value and column == "acq_time"))
+            if column in self._per_visit and value is not None and self._is_measured(column, value)
         ]
+
+    def _is_measured(self, column: str, value: str | float) -> bool:
+        """Whether it is a number, a date or a coded grade, as against a name such as a site's."""
+        graded = column in self.levels and column not in ("site", "group", "sex") and is_number(str(value))
+        return graded or isinstance(value, float) or column == "acq_time"
 
     def label(self, subject: str, session: str | None, column: str) -> str | None:
         """A value as the name of a site or group, even where the column holds numeric codes."""
@@ -134,16 +148,29 @@ class Participants:
 
     def visit_order(self, subject: str, sessions: Iterable[str | None]) -> list[str | None]:
         """Sessions from first to last: by `acq_time`, else by age, else by their labels."""
-        ordered = sorted(sessions, key=lambda session: _label_order(session or ""))
-        for column in ("age", "acq_time"):
+        ordered = self._in_order(subject, sessions)
+        dated = (self.rows.get((subject, session), {}).get("acq_time") for session in ordered)
+        if "acq_time" in self.faults and len(ordered) > 1 and any(dated):
+            raise self.faults["acq_time"]
+        return ordered
+
+    def _in_order(self, subject: str, sessions: Iterable[str | None]) -> list[str | None]:
+        """A session without a time keeps the place that its label gives it."""
+        ordered = list(sessions)
+        if len(ordered) < 2:
+            return ordered
+        ordered.sort(key=lambda session: _label_order(session or ""))
+        for column in (name for name in ("age", "acq_time") if name not in self.faults):
             times = [self.rows.get((subject, session), {}).get(column) for session in ordered]
-            if all(isinstance(time, float) or re.match(r"\d{4}-\d\d-\d\d", time or "") for time in times):
-                ordered = [ordered[at] for _, at in sorted(zip(times, range(len(times)), strict=True))]
+            known = [at for at, time in enumerate(times) if time is not None]
+            visits = [ordered[at] for _, at in sorted((times[at], at) for at in known)]
+            for at, session in zip(known, visits, strict=True):
+                ordered[at] = session
         return ordered
 
 
 def read_participants(bids_dir: str | Path) -> Participants:
-    """Read participants.tsv, sessions.tsv and each sub-X_sessions.tsv. Any of them may be absent."""
+    """Read participants.tsv, sessions.tsv, each sub-X_sessions.tsv and their sidecars. Any may be absent."""
     root = Path(bids_dir)
     tables: dict[Path, str | None] = {
         path: None
@@ -169,59 +196,77 @@ def read_people(path: str | Path) -> Participants:
     return _read(Path(path), {Path(path): None})
 
 
-def _read(main: Path, tables: dict[Path, str | None]) -> Participants:
-    cells: dict[str, list[tuple[Key, Path, str]]] = {}
-    people = Participants(main)
-    for path, subject in tables.items():
-        for number, row in enumerate(read_table(path), start=1):
-            row = _standard_names(row, path)
-            key = _key(row, subject, number, path)
-            if key[1]:
-                people._per_visit.update(column for column, cell in row.items() if clean_cell(cell))
-                if key not in people.rows:
-                    people._listed.setdefault(key[0], []).append(key[1])
-            people._places.setdefault(key, (path, number))
-            people.rows.setdefault(key, {})
-            for column, cell in row.items():
-                cells.setdefault(column, []).append((key, path, cell))
-    for column, entries in cells.items():
-        people.columns.append(column)
-        try:
-            values, notes = read_column(column, [cell for *_, cell in entries])
-        except AmbiguousCell as fault:
-            key, path, cell = entries[fault.row]
-            cause = f"in the row of {_name(key)}, column {column!r}, {cell!r} {fault.cause}"
-            people.faults[column] = InputError(cause, fault.remedy, path)
-            values, notes = [clean_cell(cell) for *_, cell in entries], []
-        people.notes += notes
-        for (key, path, _), value in zip(entries, values, strict=True):
-            if (earlier := people.rows[key].setdefault(column, value)) != value:
-                cause = f"{_name(key)} has two rows, with {earlier!r} and {value!r} in column {column!r}"
-                raise InputError(cause, "Keep one, or tell them apart in a session_id column", path)
+def _read(main: Path, paths: dict[Path, str | None]) -> Participants:
+    people, inherited = Participants(main), dict[Path, dict]()
+    tables = [read_people_table(path, subject, inherited) for path, subject in paths.items()]
+    for table in tables:
+        _list_sessions(people, table)
+    people.columns = list(dict.fromkeys(column for table in tables for column in table.columns))
+    values = {}
+    for column in people.columns:
+        having = [table for table in tables if column in table.columns]
+        if levels := {code: text for table in tables for code, text in table.levels(column).items()}:
+            people.levels[column] = levels
+        values[column] = iter(_values(people, column, having))
+    for table in tables:
+        # The keys come first, so that the next table's values stay unread.
+        for key, *cells in zip(table.keys, *(values[name] for name in table.columns), strict=False):
+            row = dict(zip(table.columns, cells, strict=True))
+            if (earlier := people.rows.setdefault(key, row)) is not row:
+                _merge(earlier, row, key, table.path)
     return people
 
 
-def _standard_names(row: dict[str, str], path: Path) -> dict[str, str]:
-    renamed: dict[str, str] = {}
-    for name, cell in row.items():
-        plain = re.sub(r"[\s_-]+", "_", name.lower())
-        name = plain if plain in _STANDARD_COLUMNS else name
-        if name in renamed:
-            raise InputError(f"the column {name!r} stands twice", "Rename or remove one", path)
-        renamed[name] = cell
-    return renamed
+def _list_sessions(people: Participants, table: PeopleTable) -> None:
+    visits = [(at, key, key[1]) for at, key in enumerate(table.keys) if key[1]]
+    for at, key, session in visits:
+        if key not in people._places:
+            people._places[key] = table.path, at + 1
+            people._listed.setdefault(key[0], []).append(session)
+    for column, cells in table.columns.items():
+        if any(clean_cell(cells[at]) for at, *_ in visits):
+            people._per_visit.add(column)
 
 
-def _key(row: dict[str, str], subject: str | None, number: int, path: Path) -> Key:
-    """Take the identifying cells out of `row`."""
-    needed = "session_id" if subject else "participant_id"
-    if needed not in row:
-        cause = f"there is no column {needed!r} (its columns are {', '.join(row)})"
-        raise InputError(cause, f"Make the first line a header that has {needed}", path)
-    if not clean_cell(row[needed]):
-        raise InputError(f"row {number} under the header has no {needed}", "Fill it in", path)
-    named, session = clean_cell(row.pop("participant_id", "")), clean_cell(row.pop("session_id", ""))
-    return re.sub("(?i)^sub-", "", subject or named or ""), session and re.sub("(?i)^ses-", "", session)
+def _values(people: Participants, column: str, tables: list[PeopleTable]) -> list[Value]:
+    """The column through all its tables, whose cells together settle how each is read."""
+    cells = [cell for table in tables for cell in table.columns[column]]
+    try:
+        given = _in_years(people, tables) if column == "age" else cells
+        values, notes = read_column(column, given, people.levels.get(column))
+    except InputError as error:
+        people.faults[column] = error
+    except AmbiguousCell as fault:
+        key, path = [(key, table.path) for table in tables for key in table.keys][fault.row]
+        cause = f"in the row of {_name(key)}, column {column!r}, {cells[fault.row]!r} {fault.cause}"
+        people.faults[column] = InputError(cause, fault.remedy, path)
+    else:
+        people.notes += notes
+        return values
+    return list(map(clean_cell, cells))
+
+
+def _in_years(people: Participants, tables: list[PeopleTable]) -> list[str]:
+    cells, usual = [], next(filter(None, (table.units("age") for table in tables)), "years")
+    for table in tables:
+        unit, ages = table.units("age") or usual, table.columns["age"]
+        if (in_a_year := units_in_a_year(unit)) is None:
+            cause = f"its sidecar gives the age in {unit!r}"
+            raise InputError(cause, "Give Units of years, months, weeks or days", table.path)
+        if in_a_year != 1:
+            converted = {age: age_in_years(age, in_a_year, bool(table.units("age"))) for age in set(ages)}
+            ages = [converted[age] for age in ages]
+            if (note := f"Ages given in {unit} are converted to years.") not in people.notes:
+                people.notes.append(note)
+        cells += ages
+    return cells
+
+
+def _merge(earlier: dict[str, Value], row: dict[str, Value], key: Key, path: Path) -> None:
+    for column, value in row.items():
+        if (other := earlier.setdefault(column, value)) != value:
+            cause = f"{_name(key)} has two rows, with {other!r} and {value!r} in column {column!r}"
+            raise InputError(cause, "Keep one, or tell them apart in a session_id column", path)
 
 
 def _name(key: Key) -> str:

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,11 @@ WRITERS = {
     "german.csv": lambda path: NAMED.to_csv(path, sep=";", decimal=",", encoding="utf-16"),
     "gaps.csv": lambda path: NAMED.where(NAMED > 0).to_csv(path, index=False, header=False),
     "named_gaps.csv": NAMED.where(NAMED > 0).to_csv,
+    "old.mat": lambda path: io.savemat(path, {"CM": MATRIX}, format="4"),
+    "arrays.npz": lambda path: np.savez(path, counts=MATRIX, sizes=np.arange(4)),
+    "sparse.npz": lambda path: sparse.save_npz(path, sparse.csr_array(MATRIX)),
+    "numbered_gaps.csv": pd.DataFrame(MATRIX).replace(0, np.nan).to_csv,
+    "commas.txt": lambda path: NAMED.to_csv(path, sep=" ", decimal=",", index=False, header=False),
     "sparse.mat": lambda path: io.savemat(path, {"CM": sparse.csc_array(MATRIX), "name": "x"}),
 }
 
@@ -42,6 +49,8 @@ def test_every_format_gives_the_same_matrix(tmp_path, name):
         ("0,-1\n-1,0\n", "row 1, column 2 is -1"),
         ("0,5\n7,0\n", "not symmetric"),
         ("0\t1,234\n1,234\t0\n", "thousands"),
+        ("0\t1.500\n1.500\t0\n", "'1.500' may be a fraction or a number in the thousands"),
+        ("0,1.234,20\n1.234,0,7\n20,7,0\n", "thousands"),
         ("# nothing\n", "no matrix"),
     ],
 )
@@ -59,3 +68,56 @@ def test_pickles_and_unnamed_choices_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"--variable \(a, b\)"):
         read_matrix(tmp_path / "m.mat")
     np.testing.assert_array_equal(read_matrix(tmp_path / "m.mat", "b"), 2 * MATRIX)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_the_content_says_how_it_is_read(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    content = (tmp_path / name).read_bytes()
+    for other in ("m", "m.csv", "m.npy", "m.mat"):
+        for saved in (content, gzip.compress(content)):
+            (tmp_path / other).write_bytes(saved)
+            np.testing.assert_array_equal(read_matrix(tmp_path / other), MATRIX)
+
+
+def counts(nodes, density):
+    rng = np.random.default_rng(nodes)
+    upper = np.triu(rng.integers(1, 900, (nodes, nodes)) * (rng.random((nodes, nodes)) < density), 1)
+    return (upper + upper.T).astype(float)
+
+
+@pytest.mark.parametrize("nodes", [3, 5, 30])
+@pytest.mark.parametrize("density", [0.6, 1])
+@pytest.mark.parametrize("separator", ",\t ")
+@pytest.mark.parametrize("corner", ["NaN", "n/a", ""])
+def test_a_missing_first_cell_makes_no_labels_of_the_first_node(tmp_path, nodes, density, separator, corner):
+    matrix = counts(nodes, density)
+    text = "\n".join(separator.join(f"{value:g}" for value in row) for row in matrix)
+    (tmp_path / "m.txt").write_text(corner + text[1:])
+    np.testing.assert_array_equal(read_matrix(tmp_path / "m.txt"), matrix)
+
+
+@pytest.mark.parametrize(
+    "labels", [range(1, 13), range(2001, 2121, 10), [*range(1001, 1009), 10, 11, 12, 26]]
+)
+@pytest.mark.parametrize("gap", ["0", "", "NaN"])
+def test_an_atlas_s_numbers_are_labels(tmp_path, labels, gap):
+    matrix = counts(12, 0.6)
+    pd.DataFrame(matrix, labels, labels).replace(0, np.nan).to_csv(tmp_path / "m.csv", na_rep=gap)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "m.csv"), matrix)
+
+
+@pytest.mark.parametrize("node", [0, 2, 5])
+@pytest.mark.parametrize("separator", ",\t")
+def test_a_blank_row_among_blanks_is_a_node_without_edges(tmp_path, node, separator):
+    matrix = counts(6, 1)
+    matrix[node] = matrix[:, node] = 0
+    rows = (separator.join(f"{value:g}" if value else "" for value in row) for row in matrix)
+    (tmp_path / "m.txt").write_text("\n".join(rows) + "\n")
+    np.testing.assert_array_equal(read_matrix(tmp_path / "m.txt"), matrix)
+
+
+@pytest.mark.parametrize("text", ["0.000 1.500\n1.500 0.000", "0 1.5\n1.5 0", "0;1,5\n1,500;0"])
+def test_other_cells_can_show_a_fraction(tmp_path, text):
+    (tmp_path / "m.txt").write_text(text)
+    assert read_matrix(tmp_path / "m.txt")[0, 1] == 1.5

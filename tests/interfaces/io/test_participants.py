@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from smallvessel.algorithms.errors import InputError
@@ -48,6 +50,13 @@ def test_every_form_reads_as_the_clean_one(tmp_path, text, encoding):
         ("sex", ["M", "F", "1"]),
         ("icv", ["980", "990", "1,234"]),
         ("icv", ["980,5", "990", "1.234"]),
+        ("icv", ["980", "990", "1.500"]),
+        ("acq_time", ["2022-03-14", "01/01/2022", "03/04/2022"]),
+        ("acq_time", ["14/03/2022", "01/02/2022", "03/14/2022"]),
+        ("acq_time", ["14/03/2022", "01/02/2022", "31/02/2022"]),
+        ("acq_time", ["n/a", "n/a", "22-03-14"]),
+        ("acq_time", ["2022-03-14", "2022-03-15", "2022"]),
+        ("acq_time", ["2022-03-14", "2022-03-15", "10:11:12"]),
         ("mmse", ["28", "29", "refused"]),
     ],
 )
@@ -131,3 +140,87 @@ def test_a_session_column_without_session_folders(tmp_path):
     assert not people.session_notes()
     with pytest.raises(InputError, match="row 1 under the header is one of several for sub-a"):
         dataset(tmp_path, "", text + "a 2 62 X\n")
+
+
+def test_three_decimals_are_a_fraction_in_an_age_and_throughout_a_column(tmp_path):
+    people = read(tmp_path, "participant_id\tage\tlitres\na\t63.250\t1.500\nb\t70\t1.320\n")
+    assert people.covariates("a") == {"age": 63.25, "litres": 1.5}
+
+
+def two_visits(root, earlier, later):
+    """The visit that is first by its label is the later one."""
+    (root / "sub-a").mkdir()
+    (root / "sub-a/sub-a_sessions.tsv").write_text(f"session_id\tacq_time\nx\t{later}\ny\t{earlier}\n")
+    return read_participants(root)
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later"),
+    [
+        ("14/03/2022", "02/01/2023"),
+        ("3/14/22", "1/2/23"),
+        ("14.03.2022 09:05", "2.1.2023 17:00:01"),
+        ("03-14-2022 9:05 AM", "01-02-2023 5:00 PM"),
+        ("2022/03/14", "2023-1-2"),
+        ("20220314", "20230102T101500"),
+        ("14-Mar-22", "Monday, January 2nd, 2023"),
+        ("44634", "44928.5"),
+        ("2022-03-14 09:05:00", "2023-01-02T09:05:00.5Z"),
+    ],
+)
+def test_dates_in_other_forms_order_the_visits(tmp_path, earlier, later):
+    people = two_visits(tmp_path, earlier, later)
+    assert people.visit_order("a", "xy") == ["y", "x"]
+    assert [people.covariates("a", visit)["acq_time"][:10] for visit in "yx"] == ["2022-03-14", "2023-01-02"]
+
+
+def test_the_hour_orders_two_scans_of_one_day(tmp_path):
+    assert two_visits(tmp_path, "3/14/22 11:00 AM", "3/14/22 1:00 PM").visit_order("a", "xy") == ["y", "x"]
+
+
+def test_dates_that_nothing_settles_never_leave_the_order_to_the_labels(tmp_path):
+    people = two_visits(tmp_path, "04/03/2022", "02/01/2023")
+    with pytest.raises(InputError, match=r"sub-a ses-x.*may be 2023-01-02 or 2023-02-01"):
+        people.visit_order("a", "xy")
+    (tmp_path / "sessions.tsv").write_text("participant_id\tsession_id\tacq_time\nb\tx\t25/12/2021\n")
+    assert read_participants(tmp_path).covariates("a", "y")["acq_time"] == "2022-03-04"
+
+
+def described(root, sidecar, **columns):
+    (root / "participants.json").write_text(json.dumps(sidecar))
+    rows = zip("abcd", *(cells.split() for cells in columns.values()), strict=False)
+    people = read(root, "\n".join(map("\t".join, [("participant_id", *columns), *rows])))
+    return people, {name: [row[name.lower()] for row in people.rows.values()] for name in columns}
+
+
+def test_a_sidecar_s_levels_make_labels_of_codes(tmp_path):
+    sidecar = {
+        "stage": {"Levels": {"1": "mild", "2": {"Description": "moderate"}, "3": "severe", "9": "unknown"}},
+        "sex": {"Levels": {"1": "Male", "2": "Female"}},
+        "pain": {"Levels": {"0": "none at all", "10": "the worst", "99": "missing"}},
+    }
+    people, found = described(tmp_path, sidecar, stage="1 2.0 3 9", sex="1 2 2 1", pain="0 4 7 99")
+    assert found == {"stage": ["1", "2", "3", None], "sex": list("MFFM"), "pain": [0, 4, 7, None]}
+    assert people.levels["stage"]["2"] == "moderate"
+
+
+@pytest.mark.parametrize(
+    ("units", "cells"),
+    [("months", "720 1.008"), ("Month", "720 1008"), ("d", "21,915 30681"), ("years (at scan)", "60 84")],
+)
+def test_ages_are_converted_from_the_sidecar_s_units(tmp_path, units, cells):
+    assert described(tmp_path, {"Age": {"Units": units}}, Age=cells)[1] == {"Age": [60, 84]}
+
+
+def test_each_table_has_its_own_units(tmp_path):
+    (tmp_path / "sub-a").mkdir()
+    (tmp_path / "sub-a/sub-a_sessions.tsv").write_text("session_id\tage\nx\t732\n")
+    (tmp_path / "sessions.json").write_text('{"age": {"Units": "months"}}')
+    people, _ = described(tmp_path, {}, age="60")
+    assert [people.covariates("a", visit)["age"] for visit in (None, "x")] == [60, 61]
+
+
+@pytest.mark.parametrize("entry", [{"Units": "decades"}, {"Levels": {"6": "sixties", "7": "seventies"}}])
+def test_an_age_that_is_not_one_in_years_is_refused(tmp_path, entry):
+    with pytest.raises(InputError, match="sidecar"):
+        described(tmp_path, {"age": entry}, age="6 7")[0].require("age")

@@ -1,4 +1,5 @@
 import csv
+import gzip
 import io
 import json
 import math
@@ -92,8 +93,8 @@ def test_quoted_commas_in_a_header_do_not_choose_the_separator(saved):
         (read_table, " \n", "empty"),
         (read_json, '{"a": 1,}', "line 1, column"),
         (read_json, '{"a": "j", "a": "j-"}', "stands twice"),
-        (read_json, "[" * 10**5, "not a JSON object"),
-        (read_json, '{"a": ' + "1" * 5000 + "}", "not a JSON object"),
+        (read_json, "[" * 10**5, "nested more than 100 deep"),
+        (read_json, '{"a": ' + "1" * 5000 + "}", "thousands of digits"),
         (read_text, b"PK\3\4\0\0", "not a text file"),
         (read_text, "site\nМосква".encode("cp1251"), "line 2 is in an encoding"),
         (read_text, "Köln\n".encode() + "Köln".encode("cp1252"), "line 1 is in an encoding"),
@@ -110,3 +111,32 @@ def test_what_is_no_file_is_told_apart(tmp_path):
     for name, cause in (("link", "datalad get"), (".", "a folder"), ("absent", "no such file")):
         with pytest.raises(MissingInputError, match=cause):
             read_text(tmp_path / name)
+
+
+@pytest.mark.parametrize("depth", [101, 900, 3000])
+def test_deep_json_is_refused_but_brackets_in_strings_are_not(saved, depth):
+    with pytest.raises(InputError, match="nested more than 100 deep"):
+        read_json(saved('{"a":' * depth + "1" + "}" * depth))
+    content = {"a": ['\\"' + "[" * depth, "\\"], "b": [{"c": "{" * depth}] * depth}
+    assert read_json(saved(json.dumps(content))) == content
+
+
+def test_the_content_says_how_a_table_is_read(saved, monkeypatch):
+    packed = gzip.compress(b"a\tb\n1\t2\n")
+    assert read_table(saved(packed)) == [{"a": "1", "b": "2"}]
+    for content, cause in (
+        (packed[:-6], "cut short"),
+        (b"PK\3\4 xl/workbook.xml", "workbook"),
+        (b"version https://git-lfs.github.com/spec/v1\noid sha256:0", "not fetched"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            read_table(saved(content))
+    monkeypatch.setattr("smallvessel.interfaces.io.tables.MAX_TEXT_MB", 1)
+    for content in (b"a" * 3 * 2**20, gzip.compress(b"a" * 3 * 2**20)):
+        with pytest.raises(InputError, match="1 MB at most"):
+            read_text(saved(content))
+
+
+def test_a_cell_may_name_a_whole_cohort(saved):
+    rows = [{"part": "; ".join(f"sub-{number}" for number in range(50_000))}]
+    assert read_table(saved(format_tsv([{"a": "b"} | rows[0]]))) == [{"a": "b"} | rows[0]]
