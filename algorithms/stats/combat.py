@@ -66,7 +66,7 @@ def refuse_confounding(table: pd.DataFrame, site: str, group: str | None) -> Non
                 )
 
 
-def protected_terms(table: pd.DataFrame, site: str, group: str | None, asked: Sequence[Term]) -> list[Term]:
+def protected_terms(table: pd.DataFrame, group: str | None, asked: Sequence[Term]) -> list[Term]:
     """The terms `asked` for, then group, time, group by time, age and sex, as far as the data allow."""
     usual: list[Term] = [(Variable(group, "C"),)] if group else []
     if table[PERSON].duplicated().any():
