@@ -1,8 +1,12 @@
 """RISH harmonization on a simulated cohort of three sites. Needs SMALLVESSEL_DATA for the real anatomy.
 
-    python benchmarks/harmonization.py accuracy CACHE   # site differences, effect sizes, directions, halves
+    python benchmarks/harmonization.py accuracy CACHE   # site differences, effect sizes, directions
+    python benchmarks/harmonization.py halves CACHE     # half of one site harmonized to its other half
     python benchmarks/harmonization.py scaling CACHE    # memory and time, from 6 training scans to all
     python benchmarks/harmonization.py template CACHE   # time against ants.build_template
+
+Accuracy takes the true warps for the registrations, which would cost several times all the rest; --register
+runs the harmonize level's graph instead. `--part slab` scans a quarter of the brain.
 
 CACHE keeps the scans and Nipype's work folders; empty it after a change of code. Times are CPU times.
 """
@@ -12,32 +16,35 @@ import contextlib
 import io
 import multiprocessing
 import os
+import pickle
 import re
 import shutil
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import lru_cache, partial
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NIPYPE_NO_ET"] = "1"
 
 import numpy as np
 import pandas as pd
-from harmonization_cohort import SCANNERS, VOXEL_MM, Person, real_heads, scan
+from harmonization_cohort import PARTS, SCANNERS, VOXEL_MM, Person, anatomy_of, part_of, real_heads, scan
 
 from smallvessel.algorithms.diffusion.skeleton import project
 from smallvessel.algorithms.diffusion.tensor import fit_tensor
-from smallvessel.algorithms.harmonization import matching, noise, rish, scales, sharpness, template
+from smallvessel.algorithms.harmonization import matching, scales, template
 from smallvessel.algorithms.harmonization.model import Model, Site
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
+from smallvessel.algorithms.harmonization.shells import ShellScan, as_control, site_quality
 from smallvessel.algorithms.image.ants_bridge import to_ants
 from smallvessel.algorithms.image.resample import resample
-from smallvessel.interfaces.harmonization.scans import load_match, save_match
 from smallvessel.interfaces.harmonization.training import Control, TrainingPlan
 from smallvessel.interfaces.io.diffusion_template import load_skeleton, load_target
 from smallvessel.interfaces.io.files import write_json
-from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
-from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
-from smallvessel.interfaces.io.rish_model import SiteModel, model_id, read_model
+from smallvessel.interfaces.io.gradients import save_dwi
+from smallvessel.interfaces.io.images import load_volume, save_volume
+from smallvessel.interfaces.io.rish_model import SiteModel, read_model
 from smallvessel.interfaces.io.tables import read_json
 from smallvessel.pipelines.engine.execution import execute
 from smallvessel.pipelines.run_settings import RunSettings
@@ -47,11 +54,30 @@ REFERENCE = "A"
 CANDIDATES = 25  # at each site, before matching
 SCORED = 12  # controls, and as many patients, each scanned at every site
 SETTINGS = TemplateSettings(VOXEL_MM)
+PART, REGISTER, FORMAT = "brain", False, 3
 MARKERS = ["skeleton_fa", "skeleton_md", "psmd"]
 
 
+@lru_cache
 def heads(cache):
     return real_heads(Path(os.environ["SMALLVESSEL_DATA"]), cache)
+
+
+@lru_cache(1)
+def anatomy(cache, person):
+    return anatomy_of(heads(cache), person)
+
+
+def kept(path, make):
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(pickle.dumps(make()))
+    return pickle.loads(path.read_bytes())
+
+
+def scanned(cache, person, site, visit=0):
+    path = cache / PART / f"scan_{person.seed}{site}.pickle"
+    return kept(path, lambda: scan(anatomy(cache, person), person, SCANNERS[site], visit, PART))
 
 
 def covariates(people):
@@ -71,7 +97,7 @@ def control(cache, person, site):
     folder = cache / "scans" / str(person.seed)
     files = [folder / name for name in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")]
     if not files[-1].exists():
-        made = scan(heads(cache), person, SCANNERS[site])
+        made = scan(anatomy(cache, person), person, SCANNERS[site])
         save_dwi(made.dwi, made.gradients, folder)
         save_volume(made.dwi.with_data(made.mask), files[-1])
     return Control(f"sub-{person.seed}", *files, person.age, float(person.female))
@@ -115,49 +141,98 @@ def _execute(plan, folder):
     write_json(folder / "usage.json", usage)
 
 
-def harmonized(made, site, saved):
-    """The scan as the participant level would harmonize it. Its registration is kept in `saved`."""
-    dwi, gradients = rish.map_to_common_b(made.dwi, made.gradients)
-    if site.site == site.reference_site:
-        return dwi, gradients
-    features = rish.rish_features(dwi, gradients, made.mask, site.order)
-    if not saved.exists():
-        contrast = template.contrast(features, made.mask, dwi.data.any(axis=3))
-        pose, fixed = template.find_pose(contrast, load_target()), load_volume(site.template, series=True)
-        save_match(template.register_scan(contrast, pose, fixed, site.settings, saved.parent), saved)
-    maps = [load_volume(path) for path in site.scales]
-    stack = maps[0].with_data(np.stack([volume.data for volume in maps], -1))
-    at_scan = scales.scales_at(stack, load_match(saved).registration, dwi.with_data(made.mask))
-    at_scan *= sharpness.filter_gains(features, made.mask, site.blur)[made.mask]
-    return rish.scale_signal(dwi, gradients, made.mask, at_scan, site.order), gradients
+def site_means(cache, people, site, reference=None):
+    """A site's quality and mean features, as the harmonize level finds them, but through the true warps."""
+
+    def measured(person):
+        made = scan(anatomy(cache, person), person, SCANNERS[site], part=PART)
+        shell = ShellScan(made.dwi, made.gradients, made.mask, 4)
+        return *shell.measure(), shell.features, made.mask, made.registration
+
+    def controls():
+        return (kept(cache / PART / f"control_{p.seed}.pickle", partial(measured, p)) for p in people)
+
+    quality = site_quality([found[0] for found in controls()], reference)
+    if FORMAT == 2:
+        quality = replace(quality, mean_filter=None)
+    scans = (
+        (as_control(features, maps, quality, reference or quality), mask, registration)
+        for _, maps, features, mask, registration in controls()
+    )
+    grid = part_of(template.template_grid(load_target(), SETTINGS), PART)
+    return quality, scales.site_features(scans, grid, matching.trend_contrasts(covariates(people)))
 
 
-def measure(cache, folder):
+def learn(cache, reference_people, others):
+    """For each of the `others`, a name with its scanner and controls, the function that harmonizes a scan."""
+    goal, wanted = site_means(cache, reference_people, REFERENCE)
+    learned = {}
+    for name, (site, people) in others.items():
+        quality, found = site_means(cache, people, site, goal)
+        print(
+            f"{name}: blur {quality.blur}, {quality.mean_filter}, own noise {quality.mean_noise:.4f}",
+            flush=True,
+        )
+        groups = (matching.Demographics.of(covariates(group)) for group in (people, reference_people))
+        maps = scales.scale_maps(wanted.expected_at(matching.remaining_offsets(*groups)), found)
+        learned[name] = partial(
+            harmonized, maps=maps, quality=quality, register=lambda made, _: made.registration
+        )
+    return learned
+
+
+def learn_with_registration(cache):
+    folder = train(cache) / "out" / "harmonization"
+    model, learned = read_model(folder), {}
+    fixed = load_volume(folder / "template.nii.gz", series=True)
+
+    def register(made, shell):
+        contrast = template.contrast(shell.features, made.mask, made.dwi.data.any(axis=3))
+        pose = template.find_pose(contrast, load_target())
+        return template.register_scan(contrast, pose, fixed, SETTINGS, cache).registration
+
+    for site in set(SCANNERS) - {REFERENCE}:
+        each = [load_volume(path) for path in SiteModel.of(model, folder, site).scales]
+        maps = each[0].with_data(np.stack([volume.data for volume in each], -1))
+        learned[site] = partial(harmonized, maps=maps, quality=model.sites[site].quality, register=register)
+    return learned
+
+
+def harmonized(made, maps, quality, register):
+    """The scan as the participant level would harmonize it."""
+    shell = ShellScan(made.dwi, made.gradients, made.mask, 4)
+    at_scan = scales.scales_at(maps, register(made, shell), made.dwi.with_data(made.mask))
+    return shell.scaled(at_scan, quality.blur, quality.mean_filter), shell.gradients
+
+
+def fitted(made, signal=None):
+    """Without the search for outliers, of which the simulation has none."""
+    return fit_tensor(*(signal or (made.dwi, made.gradients)), made.mask, robust=False)
+
+
+def measure(cache, learned):
     """A row for each scored scan before and after, and the skeleton's values in the scans before."""
-    model_folder, anatomy = folder / "out" / "harmonization", heads(cache)
-    model = read_model(model_folder)
     # The shipped skeleton at 2 mm, read through the true warps: that spares 144 registrations.
-    skeleton = resample(load_skeleton(), load_target().channels.grid, order=0)
+    skeleton = resample(load_skeleton(), part_of(load_target().channels.grid, PART), order=0)
     rows, voxels, turns = [], [], []
-    for number in range(2 * SCORED):
+    for number in np.arange(2 * SCORED).reshape(2, -1).T.ravel().tolist():
         person = Person.draw(number, patient=number >= SCORED)
-        for visit, (site, scanner) in enumerate(SCANNERS.items()):
-            made = scan(anatomy, person, scanner, visit)
-            after = harmonized(
-                made,
-                SiteModel.of(model, model_folder, site),
-                folder / f"{number}{site}_{model_id(model)}.npz",
-            )
-            fits = [fit_tensor(*signal, made.mask) for signal in ((made.dwi, made.gradients), after)]
+        for visit, site in enumerate(SCANNERS):
+            made = scanned(cache, person, site, visit)
+            before = kept(cache / PART / f"tensor_{number}{site}.pickle", partial(fitted, made))
+            fits = before, fitted(made, learned[site](made)) if site in learned else before
             for stage, maps in zip(("before", "after"), fits, strict=True):
                 found = project(maps.fa, maps.md, made.mask, made.to_template, skeleton)
                 rows.append({**vars(person), "site": site, "stage": stage, **found.markers()})
                 if stage == "before":
                     voxels.append([found.fa.data[skeleton.data], found.md.data[skeleton.data]])
-            cosines = np.abs((fits[0].direction.data * fits[1].direction.data).sum(-1))[
-                fits[0].fa.data > 0.25
-            ]
+            cosines = np.abs((fits[0].direction.data * fits[1].direction.data).sum(-1))[before.fa.data > 0.25]
             turns.append(np.degrees(np.arccos(np.minimum(np.median(cosines), 1))))
+        print(
+            f"Person {number}, PSMD:",
+            *(f"{row['psmd']:.3g}" for row in rows[-2 * len(SCANNERS) :]),
+            flush=True,
+        )
     return pd.DataFrame(rows), np.array(voxels), np.array(turns).reshape(-1, len(SCANNERS))
 
 
@@ -188,52 +263,25 @@ def cohens_d(table, marker):
     return (mean[True] - mean[False]) / np.sqrt((variance[True] + variance[False]) / 2)
 
 
-def halves(cache, folder):
-    """Median |change of FA| in white matter, for each scan of half the reference, taken to the other half."""
-    people, work = training_people()[REFERENCE], folder / "work" / "harmonize"
-    grid = template.template_grid(load_target(), SETTINGS)
-
-    floor = np.array(read_model(folder / "out/harmonization").reference.noise)
-
-    def registered(person, blur=0.0):
-        features = load_volume(work / f"features_sub-{person.seed}" / "features.nii.gz", series=True)
-        match = load_match(work / f"round{SETTINGS.rounds}_sub-{person.seed}" / "match.npz")
-        mask = features.data[..., 0] > 0
-        found = load_volume(work / f"detail_sub-{person.seed}/noise.nii.gz", series=True)
-        counted = noise.replace_noise(sharpness.filtered_features(features, mask, blur), found, floor)
-        return counted, mask, match.registration, sharpness.filter_gains(features, mask, blur)[mask]
-
-    def mean(part, blur):
-        scans = (registered(person, blur)[:3] for person in part)
-        return scales.site_features(scans, grid, matching.trend_contrasts(covariates(part)))
-
-    parts = people[::2], people[1::2]
-    moments = [
-        [read_json(work / f"detail_sub-{p.seed}/detail.json")["moments"] for p in part] for part in parts
-    ]
-    _, blur = sharpness.match_site(moments[1], sharpness.match_site(moments[0], None)[0])
-    first, second = mean(parts[0], 0.0), mean(parts[1], blur)
-    offsets = matching.remaining_offsets(
-        *(matching.Demographics.of(covariates(part)) for part in parts[::-1])
-    )
-    maps = scales.scale_maps(first.expected_at(offsets), second)
-    for person in parts[1]:
-        files = control(cache, person, REFERENCE)
-        (dwi, gradients), mask = load_dwi(files.dwi, files.bval, files.bvec), load_mask(files.mask)
-        registration, gains = registered(person, blur)[2:]
-        at_scan = scales.scales_at(maps, registration, mask) * gains
-        scaled = rish.scale_signal(dwi, gradients, mask.data, at_scan, 4)
-        before, after = (fit_tensor(signal, gradients, mask.data).fa.data for signal in (dwi, scaled))
-        yield np.median(np.abs(after - before)[before > 0.25])
+def halves(cache):
+    """Half of the reference's controls, taken to the other half, should stay as they are."""
+    people = training_people()[REFERENCE]
+    harmonize = learn(cache, people[::2], {"half": (REFERENCE, people[1::2])})["half"]
+    changes = []
+    for made in (scanned(cache, person, REFERENCE) for person in people[1::2]):
+        before, after = fitted(made).fa.data, fitted(made, harmonize(made)).fa.data
+        changes.append(np.median(np.abs(after - before)[before > 0.25]))
+    print(f"Half of site {REFERENCE} to its other half, median |ΔFA|: {np.median(changes):.4f}")
 
 
 def accuracy(cache):
-    folder = train(cache)
-    table, voxels, turns = measure(cache, folder)
-    table.to_csv(folder / "scores.tsv", sep="\t")
+    people = training_people()
+    others = {site: (site, group) for site, group in people.items() if site != REFERENCE}
+    learned = learn_with_registration(cache) if REGISTER else learn(cache, people[REFERENCE], others)
+    table, voxels, turns = measure(cache, learned)
+    table.to_csv(cache / "scores.tsv", sep="\t")
     before, after = (table[table.stage == stage] for stage in ("before", "after"))
-    print("Training controls:", {site: len(group) for site, group in training_people().items()})
-    print("Blur:", {name: site.blur for name, site in read_model(folder / "out/harmonization").sites.items()})
+    print("Training controls:", {site: len(group) for site, group in people.items()})
     own = before[before.site == REFERENCE]
     for who, rows in (("controls", own[~own.patient]), ("everyone", own)):
         print(
@@ -268,18 +316,24 @@ def accuracy(cache):
     for marker in MARKERS:
         changes[marker] = {
             "d before": cohens_d(before, marker),
+            "d after": cohens_d(after, marker),
+            "from A's d": 100 * (cohens_d(after, marker) / cohens_d(before, marker)[REFERENCE] - 1),
             "RISH": 100 * abs(cohens_d(after, marker) / cohens_d(before, marker) - 1),
             "neuroCombat": 100 * abs(cohens_d(combat, marker) / cohens_d(combat, f"plain_{marker}") - 1),
         }
     changes = pd.concat({marker: pd.DataFrame(columns) for marker, columns in changes.items()})
     print(changes.round(2), changes[["RISH", "neuroCombat"]].mean().round(2), sep="\n")
 
+    for marker in MARKERS:
+        plain, pooled = (cohens_d(rows.assign(site="all"), marker).item() for rows in (before, after))
+        goal = cohens_d(pd.concat([own] * len(SCANNERS)), marker).item()
+        print(
+            f"Pooled d of {marker}: {plain:.3f} before, {pooled:.3f} after, {goal:.3f} without site effects"
+        )
     for name, rows in (("before", before), ("after", after), ("without site effects", own)):
         r_squared = rows.skeleton_fa.corr(np.log(rows.wmh_ml)) ** 2
         print(f"Pooled R² of FA on log WMH volume, {name}: {r_squared:.3f}")
     print("Median turn of the main direction where FA > 0.25, degrees:", np.median(turns, axis=0).round(2))
-    change = np.median(list(halves(cache, folder)))
-    print(f"Half of site {REFERENCE} to its other half, median |ΔFA|: {change:.4f}")
 
 
 def scaling(cache):
@@ -304,7 +358,7 @@ def template_time(cache):
 
 
 if __name__ == "__main__":
-    commands = {"accuracy": accuracy, "scaling": scaling, "template": template_time}
+    commands = {"accuracy": accuracy, "halves": halves, "scaling": scaling, "template": template_time}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)
     parser.add_argument("cache", type=Path)
@@ -312,7 +366,13 @@ if __name__ == "__main__":
     parser.add_argument(
         "--candidates", type=int, default=CANDIDATES, help="training controls a site, before matching"
     )
+    parser.add_argument("--part", choices=PARTS, default=PART)
+    parser.add_argument("--register", action="store_true")
+    parser.add_argument(
+        "--format", type=int, choices=(2, 3), default=FORMAT, help="2 has no filter of order 0"
+    )
     arguments = parser.parse_args()
+    PART, REGISTER, FORMAT = arguments.part, arguments.register, arguments.format
     CANDIDATES = arguments.candidates
     SETTINGS = TemplateSettings(VOXEL_MM, arguments.rounds)
     commands[arguments.command](arguments.cache.resolve())

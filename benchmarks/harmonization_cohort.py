@@ -24,12 +24,14 @@ from smallvessel.algorithms.image.deformable import invert
 from smallvessel.algorithms.image.morphology import distance_to, erode
 from smallvessel.algorithms.image.resample import regrid, resample, sample, smooth
 from smallvessel.algorithms.image.volume import Volume, transform_points
-from smallvessel.algorithms.image.warp import Warp
+from smallvessel.algorithms.image.warp import Registration, Warp
 from smallvessel.interfaces.io.diffusion_template import load_skeleton, load_target
 from smallvessel.interfaces.io.dwi_runs import DwiRun, load_series, read_header
 from smallvessel.interfaces.io.images import load_volume, save_volume
 
-VOXEL_MM = 3.0
+VOXEL_MM = 2.0
+# The corners, in mm, of what is scanned. The slab has a quarter of the brain, with one lateral ventricle.
+PARTS = {"brain": ((-200,) * 3, (200,) * 3), "slab": ((-74, -100, -4), (6, 72, 46))}
 HEADS = (
     "sub-sagittal/ses-ap/dwi/sub-sagittal_ses-ap_dwi",
     "sub-toshiba/ses-ortho/dwi/sub-toshiba_ses-ortho_dwi",
@@ -92,8 +94,9 @@ def real_heads(data: Path, cache: Path) -> list[Volume]:
 def _calibrate(head):
     """Give every head the same skeleton FA, as their differences are largely their own scanners'."""
     skeleton = resample(load_skeleton(), head.grid, order=0)
+    person = Person(0, 70, False, False, 1.5, 0)
     for _ in range(2):
-        made = scan([head], Person(0, 70, False, False, 1.5, 0), SCANNERS["A"])
+        made = scan(anatomy_of([head], person), person, SCANNERS["A"])
         maps = fit_tensor(made.dwi, made.gradients, made.mask, robust=False)
         found = project(maps.fa, maps.md, made.mask, made.to_template, skeleton).markers()["skeleton_fa"]
         head.data[..., FIBRES] = np.minimum(head.data[..., FIBRES] * SKELETON_FA / found, 1)
@@ -146,10 +149,17 @@ class Scan:
     gradients: Gradients
     mask: np.ndarray
     to_template: Warp  # the true one
+    registration: Registration  # the same without the mirroring, which no registration would find
 
 
-def scan(heads, person, scanner, visit=0):
-    """The person's preprocessed DWI. Each visit has its own pose and noise."""
+def part_of(grid, part):
+    low, high = transform_points(np.linalg.inv(grid.affine), np.array(PARTS[part], float)).round(3)
+    ends = zip(np.ceil(low).clip(0), np.minimum(np.floor(high) + 1, grid.shape), strict=True)
+    return grid.cropped(tuple(slice(int(start), int(stop)) for start, stop in ends))
+
+
+def anatomy_of(heads, person):
+    """What stays from visit to visit."""
     rng = np.random.default_rng([person.seed, 1])
     head, mirrored = heads[rng.integers(len(heads))], rng.random() < 0.5
     coarse = regrid(head.grid, 6.0)
@@ -161,15 +171,21 @@ def scan(heads, person, scanner, visit=0):
     shifts -= atrophy * outward * np.exp(-0.5 * (outward**2).sum(-1, keepdims=True) / 28**2)
     field = Volume(shifts.astype(np.float32), coarse.affine)
     size = 1.06 * np.exp(0.03 * rng.normal(size=3))
-    risk = head.data[..., PRONE] * np.exp(0.5 * resample(_noise_field(rng, coarse, 6.0), head.grid).data)
-    lesions = risk > np.quantile(risk, 1 - person.wmh_ml / head.voxel_ml / risk.size)
-    regional = _noise_field(rng, coarse, 15.0)
+    lesions = head.data[..., PRONE] > 0
+    luck = sample(_noise_field(rng, coarse, 6.0), transform_points(head.affine, np.argwhere(lesions) * 1.0))
+    risk = head.data[lesions, PRONE] * np.exp(0.5 * luck)
+    lesions[lesions] = risk > np.quantile(risk, max(1 - person.wmh_ml / head.voxel_ml / risk.size, 0))
+    return head, mirrored, field, invert(field), size, lesions, _noise_field(rng, coarse, 15.0)
 
+
+def scan(anatomy, person, scanner, visit=0, part="brain"):
+    """The person's preprocessed DWI. Each visit has its own pose and noise."""
+    head, mirrored, field, inverse, size, lesions, regional = anatomy
     rng = np.random.default_rng([person.seed, 2, visit])
     pose = np.eye(4)
     pose[:3, :3] = np.diag(size) @ Rotation.from_rotvec(rng.normal(0, 4, 3), degrees=True).as_matrix()
     pose[:3, 3] = rng.normal(0, 2, 3)
-    grid = regrid(head.grid, VOXEL_MM)
+    grid = part_of(regrid(head.grid, VOXEL_MM), part)
     posed = transform_points(pose, grid.points())
     flip = np.float32([-1 if mirrored else 1, 1, 1])
     sources = (posed + sample(field, posed, extend=True)) * flip
@@ -211,6 +227,7 @@ def scan(heads, person, scanner, visit=0):
         np.repeat([0.0, scanner.b], [B0_COUNT, scanner.directions]),
         np.vstack([np.zeros((B0_COUNT, 3)), directions]),
     )
-    mirror = coarse.points() * flip
-    back = transform_points(np.linalg.inv(pose), mirror + sample(invert(field), mirror, extend=True))
-    return Scan(Volume(1000 * data, grid.affine), table, brain > 0.5, Warp.from_points(back, coarse))
+    mirror = field.grid.points() * flip
+    back = transform_points(np.linalg.inv(pose), mirror + sample(inverse, mirror, extend=True))
+    warps = Warp.from_points(back, field.grid), Registration(np.linalg.inv(pose), inverse, field)
+    return Scan(Volume(1000 * data, grid.affine), table, brain > 0.5, *warps)

@@ -1,6 +1,6 @@
 """What a RISH model records of itself and of each site, and what in that calls for a warning."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from smallvessel.algorithms.harmonization.matching import (
     ADVISED_CONTROLS,
@@ -8,14 +8,28 @@ from smallvessel.algorithms.harmonization.matching import (
     Demographics,
     imbalance,
 )
+from smallvessel.algorithms.harmonization.mean_signal import MeanFilter
+from smallvessel.algorithms.harmonization.rish import COMMON_B
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
+from smallvessel.algorithms.harmonization.sharpness import CURVE_WEIGHTS
+from smallvessel.algorithms.harmonization.shells import Quality
 
 UNMATCHED = "to match age and sex"
 _FEWEST_TO_HIDE = 3
+_MAY_DENOISE = frozenset({"--denoise", "--derivatives"})
+
+
+@dataclass(frozen=True)
+class FurtherShell:
+    b: int  # the reference's, to which every site's is mapped
+    order: int  # of the fit
+    quality: Quality = field(default_factory=Quality)
 
 
 @dataclass(frozen=True)
 class Site:
+    """`order`, the b-values, the directions and the fields of Quality are those of the main shell."""
+
     label: str  # in file names
     order: int  # of the fit
     b_values: tuple[int, ...]  # of the shells used
@@ -30,9 +44,28 @@ class Site:
     left_out: dict[str, str] = field(default_factory=dict)  # session: why
     flagged: dict[str, list[str]] = field(default_factory=dict)  # session: its quality flags
     checks: dict[str, list[float]] = field(default_factory=dict)  # fa_before, ...: sorted, so naming nobody
-    roughness: float | None = None  # of the controls' order 2, without noise, if that could be measured
-    blur: float = 0.0  # the weight of the filter that gives it the reference's; below 0 it sharpens
-    noise: tuple[float, ...] = ()  # the controls' typical noise energy in orders 0 and 4, if it was measured
+    roughness: float | None = None
+    blur: float = 0.0
+    noise: tuple[float, ...] = ()
+    curve: tuple[float, ...] = ()
+    mean_noise: float | None = None
+    mean_filter: MeanFilter | None = None
+    further: tuple[FurtherShell, ...] = ()
+
+    @property
+    def quality(self) -> Quality:
+        return Quality(**{part.name: getattr(self, part.name) for part in fields(Quality)})
+
+    def shell(self, further: int | None) -> FurtherShell:
+        """A further shell by its b-value, or the main one in that form."""
+        if further:
+            return next(shell for shell in self.further if shell.b == further)
+        return FurtherShell(round(COMMON_B), self.order, self.quality)
+
+    @property
+    def shells(self) -> list[int | None]:
+        """None for the main shell, then the further ones' b-values."""
+        return [None, *(shell.b for shell in self.further)]
 
 
 @dataclass(frozen=True)
@@ -50,9 +83,18 @@ class Model:
     def reference(self) -> Site:
         return self.sites[self.reference_site]
 
-    def scaled_orders(self, site: str) -> range:
+    def scaled_orders(self, site: str, further: int | None = None) -> range:
         """The orders that the site and the reference both support."""
-        return range(0, min(self.sites[site].order, self.reference.order) + 1, 2)
+        return range(
+            0, min(self.sites[site].shell(further).order, self.reference.shell(further).order) + 1, 2
+        )
+
+    def noise_compares(self, site: str) -> bool:
+        """Denoising empties the fit's residual, by which noise is measured, far more than the mean signal."""
+        own, other = (
+            _MAY_DENOISE.intersection(one.preprocessing) for one in (self.sites[site], self.reference)
+        )
+        return own == other
 
     def share_people(self, *sites: str) -> bool:
         """Whether someone is a control at two of these sites, as travelling heads are."""
@@ -78,8 +120,20 @@ class Model:
                     f"Site {name} is not matched to the reference in noise"
                     + " or sharpness" * (not (site.roughness and self.reference.roughness))
                     + ", so some difference in FA and MD will remain. That match needs 19 directions "
-                    "in every control of both sites, and a reference trained in format 2."
+                    "in every control of both sites, and a reference trained in format 2 or later."
                 )
+            if site.mean_filter and not self.noise_compares(name):
+                found.append(
+                    f"Site {name} and the reference differ in --denoise or --derivatives, so their noise in "
+                    "MD cannot be compared, and a difference in PSMD may remain."
+                )
+            if site.mean_filter and abs(site.mean_filter.weight) == CURVE_WEIGHTS[-1]:
+                found.append(
+                    f"Site {name} differs from the reference in resolution by more than can be matched, so a "
+                    "difference in PSMD may remain. A coarser --dwi-resolution brings them closer."
+                )
+            if lacking := [str(b) for b in self.reference.shells if b not in site.shells]:
+                found.append(f"Site {name} lacks b = {', '.join(lacking)}, which the earlier sites share.")
             found += [
                 f"{session} was left out: {why}."
                 for session, why in site.left_out.items()

@@ -3,13 +3,14 @@
 Mirzaalian et al. 2015; Karayumak et al. 2019; de Brito Robalo et al. 2021.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion import harmonics
-from smallvessel.algorithms.diffusion.gradients import Gradients, count_directions, determine_a_tensor
+from smallvessel.algorithms.diffusion.gradients import Gradients, Shell, count_directions, determine_a_tensor
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Volume
 
@@ -19,6 +20,8 @@ HIGHEST_ORDER = 4
 _B_SLACK = 1.02  # scanners write 1500 as 1505 or 1520
 # Evenly spread directions give about 1. Past this, an order's energy is mostly amplified noise.
 _WORST_CONDITION = 5.0
+# Past b = 1500 the signal no longer falls as one exponential, so only a small step in b can be mapped.
+SHELL_TOLERANCE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,13 @@ class Protocol:
     """The highest order, 2 or 4, that its directions support."""
     dropped: tuple[float, ...]
     """The b-values of the other shells."""
+    further: tuple["Protocol", ...] = ()
+    """Those of them that have enough directions to be harmonized too."""
+
+    def further_at(self, b: float) -> "Protocol | None":
+        """The further shell that can be mapped to `b`."""
+        nearest = min(self.further, key=lambda shell: abs(shell.b - b), default=None)
+        return nearest if nearest and abs(nearest.b - b) <= SHELL_TOLERANCE * b else None
 
 
 def choose_shell(gradients: Gradients) -> Protocol:
@@ -53,26 +63,63 @@ def choose_shell(gradients: Gradients) -> Protocol:
             "Check the b-vectors, or analyse such scans without harmonization",
         )
     shell = min(usable, key=lambda shell: (abs(shell.b - COMMON_B), -counts[shell.b]))
-    supported = counts[shell.b] >= harmonics.coefficient_count(HIGHEST_ORDER) and (
-        np.linalg.cond(harmonics.basis(gradients.directions[shell.indices], HIGHEST_ORDER)) < _WORST_CONDITION
+    others = [other for other in shells if other is not shell]
+    further = [other for other in others if determine_a_tensor(gradients.directions[other.indices])]
+    return replace(
+        _protocol(gradients, shell),
+        dropped=tuple(other.b for other in others),
+        further=tuple(_protocol(gradients, other) for other in further),
     )
-    dropped = tuple(other.b for other in shells if other is not shell)
-    return Protocol(shell.b, shell.indices, counts[shell.b], HIGHEST_ORDER if supported else 2, dropped)
 
 
-def map_to_common_b(dwi: Volume, gradients: Gradients) -> tuple[Volume, Gradients]:
-    """The b0s and the chosen shell, in their order, with `S/S0` raised to the power `1000/b`."""
-    kept = gradients.is_b0.copy()
-    kept[choose_shell(gradients).volumes] = True
+def _protocol(gradients: Gradients, shell: Shell) -> Protocol:
+    count = count_directions(directions := gradients.directions[shell.indices])
+    supported = count >= harmonics.coefficient_count(HIGHEST_ORDER) and (
+        np.linalg.cond(harmonics.basis(directions, HIGHEST_ORDER)) < _WORST_CONDITION
+    )
+    return Protocol(shell.b, shell.indices, count, HIGHEST_ORDER if supported else 2, ())
+
+
+def shell_for(gradients: Gradients, further: float | None) -> Protocol:
+    """The main shell, or the further one that is to be mapped to that b-value."""
+    main = choose_shell(gradients)
+    if (shell := main.further_at(further) if further else main) is None:
+        raise InputError(f"there is no shell near b = {further:g}", "Give such scans a site of their own")
+    return shell
+
+
+def shared_shells(reference: Sequence[Protocol], others: Sequence[Protocol]) -> list[int]:
+    """The b-values, as the reference's scans have them, of the further shells that all these scans have."""
+    shared: list[int] = []
+    for shell in reference[0].further:
+        found = [scan.further_at(shell.b) for scan in reference]
+        b = round(float(np.median([own.b for own in found if own])))
+        if all(
+            (own := scan.further_at(b)) and all(own is not scan.further_at(taken) for taken in shared)
+            for scan in (*reference, *others)
+        ):
+            shared.append(b)
+    return shared
+
+
+def map_to_common_b(
+    dwi: Volume, gradients: Gradients, further: float | None = None
+) -> tuple[Volume, Gradients]:
+    """The b0s and the chosen shell, in their order, with `S/S0` raised to the power `1000/b`.
+
+    With `further`, the shell near that b-value is mapped to it instead.
+    """
+    kept, common = gradients.is_b0.copy(), further or COMMON_B
+    kept[shell_for(gradients, further).volumes] = True
     table = gradients.subset(kept)
     data = np.compress(kept, dwi.data, axis=3).astype(np.float32, copy=False)
     np.maximum(data, 0, out=data)
     for slab in data:
         b0 = slab[..., table.is_b0].mean(axis=-1, keepdims=True)
-        powers = np.float32(COMMON_B) / table.bvals[~table.is_b0].astype(np.float32)
+        powers = np.float32(common) / table.bvals[~table.is_b0].astype(np.float32)
         if (powers != 1).any():
             slab[..., ~table.is_b0] = b0 * _ratio(slab[..., ~table.is_b0], b0) ** powers
-    return dwi.with_data(data), Gradients(np.where(table.is_b0, 0.0, COMMON_B), table.directions)
+    return dwi.with_data(data), Gradients(np.where(table.is_b0, 0.0, common), table.directions)
 
 
 def _ratio(weighted: NDArray, b0: NDArray) -> NDArray[np.float32]:

@@ -4,7 +4,7 @@ Scale maps match mean energies, and leave a blurred site's tracts lower at their
 read. The filter here is `x + weight * laplacian(x)`: a positive weight blurs and a negative one sharpens.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +13,14 @@ from scipy import ndimage
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.harmonization.noise import projections
 from smallvessel.algorithms.harmonization.rish import attenuation
-from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 LARGEST_WEIGHT = 0.12  # at 1/7 a voxel would count no more than each neighbour
-_INTERPOLATION_WEIGHT = 1 / 12  # spreads a voxel as far as linear interpolation does on average
-_LARGEST_GAIN = 2.0
+INTERPOLATION_WEIGHT = 1 / 12  # spreads a voxel as far as linear interpolation does on average
+LARGEST_GAIN = 2.0
 _FEWEST_VOXELS = 500
+_NOISE_SAMPLES = 250_000  # of the residual; more would add only time
+CURVE_WEIGHTS = (0.0, 0.08, 0.16, 0.25)  # of `diffuse`, which past 0.25 would invert the finest detail
 
 
 def _laplacian(values: NDArray, mask: NDArray[np.bool_]) -> NDArray:
@@ -33,30 +35,88 @@ def _laplacian(values: NDArray, mask: NDArray[np.bool_]) -> NDArray:
     return result
 
 
+def diffuse(values: NDArray, mask: NDArray[np.bool_], weight: float, edge: float | None = None) -> NDArray:
+    """Blur by the taps `weight, 1 - 2·weight, weight` along each axis. Nothing crosses the mask's border.
+
+    With an `edge`, steps between neighbours that are larger than it are spared.
+    """
+    result = values.astype(np.float32)
+    for axis in range(3 if weight else 0):
+        lines, inside = np.moveaxis(result, axis, 0), np.moveaxis(mask, axis, 0)
+        flow = (lines[1:] - lines[:-1]) * (inside[1:] & inside[:-1])
+        flow *= weight / (1 + np.square(np.square(flow / edge))) if edge else weight
+        lines[:-1] += flow
+        lines[1:] -= flow
+    return result
+
+
+def _less_noise(
+    measure: Callable[[NDArray, NDArray, NDArray], NDArray],
+    dwi: Volume,
+    gradients: Gradients,
+    mask: NDArray[np.bool_],
+    tissue: NDArray[np.bool_],
+    order: int,
+) -> NDArray | None:
+    """A quadratic `measure` of a map, its mask and its deep tissue, summed over order 2's coefficients.
+
+    Noise would pass for detail, so its part is taken from the residual of the fit, which interpolation
+    has smoothed in the same way.
+    """
+    box = bounding_box(mask, 1)[:3]
+    mask = mask[box]
+    deep = tissue[box] & ndimage.binary_erosion(mask, iterations=2)
+    if (found := projections(gradients, order, 2)) is None or np.count_nonzero(deep) < _FEWEST_VOXELS:
+        return None
+    signal, field = attenuation(dwi.data[box][mask], gradients), np.zeros(mask.shape, np.float32)
+
+    def total(projection: NDArray) -> NDArray:
+        sums = []
+        for column in (signal @ projection).T:
+            field[mask] = column
+            sums.append(measure(field, mask, deep))
+        return np.sum(sums, axis=0)
+
+    noise = found[1][:, -1 - _NOISE_SAMPLES // np.count_nonzero(deep) :]
+    return total(found[0]) - total(noise) * found[1].shape[1] / noise.shape[1]
+
+
 def detail_moments(
     dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], tissue: NDArray[np.bool_], order: int
 ) -> list[float] | None:
     """The means of `c · Lᵏc` in tissue for k = 1, 2, 3, over that for k = 0; None if they cannot be had.
 
-    `c` is order 2 and `L` the Laplacian. Noise would pass for detail, so its part is taken from the
-    residual of the fit, which interpolation has smoothed in the same way.
+    `c` is order 2 without its noise, and `L` the Laplacian.
     """
-    deep = tissue & ndimage.binary_erosion(mask, iterations=2)
-    if (found := projections(gradients, order, 2)) is None or np.count_nonzero(deep) < _FEWEST_VOXELS:
-        return None
-    signal = attenuation(dwi.data[mask], gradients)
 
-    def moments(projection: NDArray) -> NDArray:
-        total, field = np.zeros(4), np.zeros((*mask.shape, 1), np.float32)
-        for column in (signal @ projection).T:
-            field[mask, 0] = column
-            once = _laplacian(field, mask)
-            c, lc, llc = (values[deep, 0].astype(float) for values in (field, once, _laplacian(once, mask)))
-            total += c @ c, c @ lc, lc @ lc, lc @ llc
-        return total
+    def moments(field: NDArray, mask: NDArray, deep: NDArray) -> NDArray:
+        once = _laplacian(field[..., None], mask)
+        c, lc, llc = (x[deep].ravel().astype(float) for x in (field, once, _laplacian(once, mask)))
+        return np.array([c @ c, c @ lc, lc @ lc, lc @ llc])
 
-    clean = moments(found[0]) - moments(found[1])
-    return (clean[1:] / clean[0]).tolist() if clean[0] > 0 > clean[1] else None
+    clean = _less_noise(moments, dwi, gradients, mask, tissue, order)
+    return (clean[1:] / clean[0]).tolist() if clean is not None and clean[0] > 0 > clean[1] else None
+
+
+def roughness_curve(
+    dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], tissue: NDArray[np.bool_], order: int
+) -> list[float] | None:
+    """The mean squared gradient of order 2 over its mean square, after each blur of `CURVE_WEIGHTS`."""
+
+    def squares(field: NDArray, mask: NDArray, deep: NDArray) -> NDArray:
+        blurred = (diffuse(field, mask, weight)[..., None] for weight in CURVE_WEIGHTS)
+        pairs = ((x[deep, 0].astype(float), _laplacian(x, mask)[deep, 0]) for x in blurred)
+        return np.array([(-c @ lc, c @ c) for c, lc in pairs])
+
+    clean = _less_noise(squares, dwi, gradients, mask, tissue, order)
+    return (clean[:, 0] / clean[:, 1]).tolist() if clean is not None and (clean > 0).all() else None
+
+
+def relative_blur(curve: Sequence[float], reference: Sequence[float]) -> float:
+    """The weight of `diffuse` that makes a site as smooth as the reference; below 0, the other way round."""
+    sharper, smoother = sorted((curve, reference), key=lambda side: -side[0])
+    weight = float(np.interp(-np.log(smoother[0]), np.maximum.accumulate(-np.log(sharper)), CURVE_WEIGHTS))
+    return round(weight if sharper is curve else -weight, 3)
 
 
 def _roughness(moments: NDArray, weight: NDArray) -> NDArray:
@@ -75,24 +135,32 @@ def match_site(moments: Iterable[list[float] | None], wanted: float | None) -> t
     return -mean.item(0), weight
 
 
-def filter_gains(features: Volume, mask: NDArray[np.bool_], weight: float) -> NDArray[np.float32]:
+def filter_gains(
+    features: Volume, mask: NDArray[np.bool_], weight: float, of_mean: NDArray | None = None
+) -> NDArray[np.float32]:
     """The factor on each order in each voxel that filters the orders' amplitudes, and so turns no fibre.
 
-    Order 0 is never sharpened: its noise would widen PSMD. Order 4 is mostly noise, and is left alone.
+    Order 0 takes the factor `of_mean`. Without one, as in models of format 2, it is blurred but never
+    sharpened: its noise would widen PSMD. Order 4 is mostly noise, and is left alone.
     """
     amplitudes = np.sqrt(features.data)
     weights = np.array([max(weight, 0), weight, 0][: features.shape[3]], np.float32)
     change = weights * _laplacian(amplitudes, mask) / np.maximum(amplitudes, 1e-6)
-    return np.clip(1 + change, 1 / _LARGEST_GAIN, _LARGEST_GAIN)
+    gains = np.clip(1 + change, 1 / LARGEST_GAIN, LARGEST_GAIN)
+    if of_mean is not None:
+        gains[..., 0] = of_mean
+    return gains
 
 
-def filtered_features(features: Volume, mask: NDArray[np.bool_], weight: float) -> Volume:
+def filtered_features(
+    features: Volume, mask: NDArray[np.bool_], weight: float, of_mean: NDArray | None = None
+) -> Volume:
     """What a control adds to its site's mean: its features after the filter, order 2 as if interpolated.
 
     Interpolation, as onto a skeleton, averages the finest detail away. Left in, that detail would pass for
     anisotropy, above all the noise that sharpening raises.
     """
-    energy = features.data * filter_gains(features, mask, weight) ** 2
+    energy = features.data * filter_gains(features, mask, weight, of_mean) ** 2
     amplitude = np.sqrt(energy[..., 1:2])
-    energy[..., 1:2] = (amplitude + _INTERPOLATION_WEIGHT * _laplacian(amplitude, mask)) ** 2
+    energy[..., 1:2] = (amplitude + INTERPOLATION_WEIGHT * _laplacian(amplitude, mask)) ** 2
     return features.with_data(energy)

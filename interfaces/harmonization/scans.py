@@ -1,16 +1,19 @@
 """The steps on one scan: its features, its registration, and its harmonized signal."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
+from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.errors import InputError, blaming
-from smallvessel.algorithms.harmonization import noise, rish, sharpness, template
+from smallvessel.algorithms.harmonization import rish, template
 from smallvessel.algorithms.harmonization.checks import mean_fa_md, white_matter
-from smallvessel.algorithms.harmonization.scales import scales_at, tissue_weight
+from smallvessel.algorithms.harmonization.scales import scales_at
+from smallvessel.algorithms.harmonization.shells import Quality, ShellScan
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY, Match
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Registration
@@ -47,6 +50,7 @@ class _ScanInputs(StepInputs):
     bvec = File(exists=True, mandatory=True)
     mask = File(exists=True, mandatory=True)
     order = traits.Int(mandatory=True, desc="the site's")
+    further = traits.Int(desc="the b-value of a further shell, to take in place of the main one")
 
 
 class _ScanStep(Step):
@@ -58,19 +62,16 @@ class _ScanStep(Step):
                 "it is not on the grid of the DWI", "Preprocess the scan again", self.inputs.mask
             )
         with blaming(self.inputs.bval):
-            if (shell := rish.choose_shell(gradients)).order < self.inputs.order:
+            if (shell := rish.shell_for(gradients, self.optional("further"))).order < self.inputs.order:
                 cause = f"{shell.directions} directions are too few for order {self.inputs.order}, the site's"
                 raise InputError(cause, "Give scans of another protocol a site of their own")
         return dwi, gradients, mask
 
-    def scaled(self, dwi: Volume, gradients: Gradients, mask: Volume, match: Match, blur: float) -> Volume:
-        maps = [load_volume(path) for path in self.inputs.scales]
-        stack = maps[0].with_data(np.stack([volume.data for volume in maps], -1))
-        scales = scales_at(stack, match.registration, mask)
-        if blur:
-            features = rish.rish_features(dwi, gradients, mask.data, self.inputs.order)
-            scales *= sharpness.filter_gains(features, mask.data, blur)[mask.data, : len(maps)]
-        return rish.scale_signal(dwi, gradients, mask.data, scales, self.inputs.order)
+
+def _scales_at(paths: Sequence[str], match: Match, mask: Volume) -> NDArray:
+    maps = [load_volume(path) for path in paths]
+    stack = maps[0].with_data(np.stack([volume.data for volume in maps], -1))
+    return scales_at(stack, match.registration, mask)
 
 
 class _FeatureOutputs(TraitedSpec):
@@ -103,29 +104,26 @@ class ExtractFeatures(_ScanStep):
 
 
 class _DetailOutputs(TraitedSpec):
-    detail = File(desc="`moments`, which may be null, and `noise`, which may be empty")
-    noise = File(desc="the noise energy in orders 0 and 4, or zeros")
+    detail = File(desc="a Detail")
+    noise = File(desc="the maps of ShellScan.measure")
+    features = File(desc="only of a further shell")
 
 
 class MeasureDetail(_ScanStep):
-    """How sharp and how noisy a training control's scan is."""
+    """How sharp and how noisy a shell of a training control's scan is."""
 
     input_spec = _ScanInputs
     output_spec = _DetailOutputs
-    revision = 3
+    revision = 4
 
     def compute(self, folder: Path) -> dict[str, Any]:
         dwi, gradients, mask = self.load()
-        dwi, gradients = rish.map_to_common_b(dwi, gradients)
-        tissue = (
-            tissue_weight(rish.rish_features(dwi, gradients, mask.data, self.inputs.order), mask.data) == 1
-        )
-        moments = sharpness.detail_moments(dwi, gradients, mask.data, tissue, self.inputs.order)
-        energy = noise.noise_energy(dwi, gradients, mask.data, self.inputs.order)
-        typical = np.median(energy.data[tissue], axis=0).tolist() if energy and tissue.any() else []
+        shell = ShellScan(dwi, gradients, mask.data, self.inputs.order, further := self.optional("further"))
+        detail, maps = shell.measure()
         return {
-            "detail": write_json(folder / "detail.json", {"moments": moments, "noise": typical}),
-            "noise": save_volume(energy or mask.with_data(0.0 * mask.data), folder / "noise.nii.gz"),
+            "detail": write_json(folder / "detail.json", detail),
+            "noise": save_volume(maps, folder / "noise.nii.gz"),
+            "features": save_volume(shell.features, folder / "features.nii.gz") if further else None,
         }
 
 
@@ -176,13 +174,58 @@ class HarmonizeScan(_ScanStep):
     def compute(self, folder: Path) -> dict[str, Any]:
         site: SiteModel = self.inputs.settings
         dwi, gradients, mask = self.load()
-        shell, similarity = rish.choose_shell(gradients), None
-        dwi, gradients = rish.map_to_common_b(dwi, gradients)
+        shell, similarity = ShellScan(dwi, gradients, mask.data, self.inputs.order), None
+        dwi = shell.dwi
         if site.site != site.reference_site:
             match = load_match(self.inputs.match)
-            dwi, similarity = self.scaled(dwi, gradients, mask, match, site.blur), match.similarity
-        findings = _findings(site, shell, similarity)
-        return {**save_dwi(dwi, gradients, folder), "findings": findings.save(folder / "findings.json")}
+            scales, similarity = _scales_at(self.inputs.scales, match, mask), match.similarity
+            dwi = shell.scaled(scales, site.blur, site.mean_filter)
+        findings = _findings(site, shell.protocol, similarity)
+        return {**save_dwi(dwi, shell.gradients, folder), "findings": findings.save(folder / "findings.json")}
+
+
+class _ShellsInputs(_ScanInputs):
+    harmonized = File(exists=True, mandatory=True, desc="the b0s and the main shell, from HarmonizeScan")
+    match = File(exists=True, desc="not needed where every scale is 1")
+    scales = traits.List(traits.List(File(exists=True)), mandatory=True, desc="of each further shell")
+
+
+class HarmonizeShells(_ScanStep):
+    """The b0s and every shell that the sites share, in the scan's order. `settings` is a SiteModel."""
+
+    input_spec = _ShellsInputs
+    output_spec = _HarmonizedOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        site: SiteModel = self.inputs.settings
+        dwi, gradients, mask = self.load()
+        main, findings = rish.choose_shell(gradients), Findings()
+        data, bvals = dwi.data.astype(np.float32), np.where(gradients.is_b0, 0, np.nan)
+        bvals[main.volumes] = rish.COMMON_B
+        data[..., np.isfinite(bvals)] = load_volume(self.inputs.harmonized, series=True).data
+        lacking = []
+        for further, paths in zip(site.further, self.inputs.scales, strict=True):
+            if not (found := main.further_at(further.b)) or found.order < further.order:
+                lacking.append(str(further.b))
+                continue
+            shell = ShellScan(dwi, gradients, mask.data, further.order, further.b)
+            signal = shell.dwi
+            if site.site != site.reference_site:
+                scales = _scales_at(paths, load_match(self.inputs.match), mask)
+                signal = shell.scaled(scales, further.quality.blur, further.quality.mean_filter)
+            data[..., found.volumes], bvals[found.volumes] = (
+                signal.data[..., ~shell.gradients.is_b0],
+                further.b,
+            )
+        if lacking:
+            findings.flags["harmonization_shells"] = (
+                f"The controls of site {site.site} had a shell near b = {', '.join(lacking)} that this scan "
+                "lacks, or has with too few directions. desc-harmonizedshells_dwi is without it."
+            )
+        kept = np.isfinite(bvals)
+        table = Gradients(bvals[kept], gradients.directions[kept])
+        files = save_dwi(dwi.with_data(data[..., kept]), table, folder)
+        return {**files, "findings": findings.save(folder / "findings.json")}
 
 
 def _findings(site: SiteModel, shell: rish.Protocol, similarity: float | None) -> Findings:
@@ -205,9 +248,20 @@ def _findings(site: SiteModel, shell: rish.Protocol, similarity: float | None) -
         findings.methods.append(
             f"The features were first {verb} to the reference site's effective resolution."
         )
+    if site.mean_filter:
+        matched = "resolution" + " and noise" * bool(site.mean_filter.noise)
+        findings.methods.append(f"The mean signal was given the reference site's {matched}.")
+    shared = [found.b for further in site.further if (found := shell.further_at(further.b))]
     if shell.dropped:
-        dropped = ", ".join(f"{b:.0f}" for b in shell.dropped)
-        findings.notes.append(f"Harmonized results use b = {shell.b:.0f} alone; b = {dropped} was dropped.")
+        fates = [
+            f"b = {', '.join(f'{b:.0f}' for b in values)} {fate}"
+            for values, fate in (
+                (shared, "is harmonized in desc-harmonizedshells_dwi"),
+                ([b for b in shell.dropped if b not in shared], "was dropped"),
+            )
+            if values
+        ]
+        findings.notes.append(f"Harmonized results use b = {shell.b:.0f} alone; {'; '.join(fates)}.")
     if min(abs(shell.b - b) for b in site.b_values) > SAME_B:
         findings.flags["harmonization_protocol"] = (
             f"This scan has b = {shell.b:.0f}, which no training control of site {site.site} had. If its "
@@ -241,6 +295,7 @@ class CheckControl(_ScanStep):
 
     input_spec = _CheckInputs
     output_spec = _CheckOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         match, means = load_match(self.inputs.match), {}
@@ -249,7 +304,8 @@ class CheckControl(_ScanStep):
             white = white_matter(load_volume(self.inputs.template, series=True))
             region = match.registration.to_moving(dwi.grid).pull(white, dwi.grid, order=0).data & mask.data
             means["fa_before"], means["md_before"] = mean_fa_md(dwi, gradients, region)
-            dwi, gradients = rish.map_to_common_b(dwi, gradients)
-            dwi = self.scaled(dwi, gradients, mask, match, read_json(self.inputs.summary)["blur"])
-            means["fa_after"], means["md_after"] = mean_fa_md(dwi, gradients, region)
+            shell = ShellScan(dwi, gradients, mask.data, self.inputs.order)
+            site = Quality.of(read_json(self.inputs.summary)["quality"])
+            dwi = shell.scaled(_scales_at(self.inputs.scales, match, mask), site.blur, site.mean_filter)
+            means["fa_after"], means["md_after"] = mean_fa_md(dwi, shell.gradients, region)
         return {"check": write_json(folder / "check.json", means)}

@@ -8,10 +8,10 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from smallvessel.algorithms.errors import InputError, blaming
-from smallvessel.algorithms.harmonization import matching, scales, sharpness, template
+from smallvessel.algorithms.harmonization import matching, scales, template
 from smallvessel.algorithms.harmonization.model import Model, Site
-from smallvessel.algorithms.harmonization.noise import replace_noise
 from smallvessel.algorithms.harmonization.scales import SiteFeatures
+from smallvessel.algorithms.harmonization.shells import Detail, Quality, as_control, site_quality
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.harmonization.scans import load_match
@@ -83,15 +83,14 @@ class _SiteInputs(StepInputs):
     noises = traits.List(File(exists=True), mandatory=True)
     matches = traits.List(File(exists=True), mandatory=True)
     template = File(exists=True, mandatory=True)
-    reference_summary = File(exists=True, desc="or, for a finished model, a dict like it as `settings`")
+    reference_summary = File(exists=True, desc="or, for a finished model, its Quality as `settings`")
+    match_noise = traits.Bool(True, usedefault=True)
 
 
 class _SiteOutputs(TraitedSpec):
     features = File(desc="each order's mean energy, then the coverage")
     trends = File(desc="each order's trend with age, then each order's with sex")
-    summary = File(
-        desc="`matched` (the used controls' demographics), `left_out`, `roughness`, `blur`, `noise`"
-    )
+    summary = File(desc="`matched` (the used controls' demographics), `left_out` and `quality`")
 
 
 class AverageSite(Step):
@@ -99,7 +98,7 @@ class AverageSite(Step):
 
     input_spec = _SiteInputs
     output_spec = _SiteOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         names, *columns = zip(*self.inputs.people, strict=True)
@@ -109,24 +108,18 @@ class AverageSite(Step):
             cause = f"no control of site {self.inputs.site} could be registered ({', '.join(names)})"
             raise InputError(cause, _SEE_REPORTS)
         covariates = np.array(columns, float).T[used]
-        details = [read_json(self.inputs.details[number]) for number in np.flatnonzero(used)]
-        levels = [detail["noise"] for detail in details]
-        noise = np.mean(levels, axis=0).tolist() if all(levels) else []
+        details = [Detail(**read_json(self.inputs.details[number])) for number in np.flatnonzero(used)]
         summary_file = self.optional("reference_summary")
-        goal = read_json(summary_file) if summary_file else self.optional("settings") or {}
-        roughness, blur = sharpness.match_site((each["moments"] for each in details), goal.get("roughness"))
-        goal = goal or {"roughness": roughness, "noise": noise}  # this site is the reference
+        goal = _quality(summary_file) if summary_file else self.optional("settings")
+        quality = site_quality(details, goal, self.inputs.match_noise)
 
         def load(number: int) -> Any:
-            features = load_volume(self.inputs.features[number], series=True)
-            mask = features.data[..., 0] > 0
-            # Each step is taken only if the reference's means had it, which those of format 1 did not.
-            if goal["roughness"]:
-                features = sharpness.filtered_features(features, mask, blur)
-            if noise and goal["noise"]:
-                found = load_volume(self.inputs.noises[number], series=True)
-                features = replace_noise(features, found, np.array(goal["noise"]))
-            return features, mask, load_match(self.inputs.matches[number]).registration
+            features, maps = (
+                load_volume(paths[number], series=True)
+                for paths in (self.inputs.features, self.inputs.noises)
+            )
+            counted = as_control(features, maps, quality, goal or quality)
+            return counted, features.data[..., 0] > 0, load_match(self.inputs.matches[number]).registration
 
         grid = load_volume(self.inputs.template, series=True).grid
         mean = scales.site_features(
@@ -138,8 +131,7 @@ class AverageSite(Step):
         }
         stack = mean.energy.with_data(np.concatenate([mean.energy.data, mean.coverage[..., None]], -1))
         trends = stack.with_data(mean.trends.reshape(*grid.shape, -1))
-        summary: dict[str, Any] = {"matched": matching.Demographics.of(covariates), "left_out": left_out}
-        summary |= {"roughness": roughness, "blur": blur, "noise": noise}
+        summary = {"matched": matching.Demographics.of(covariates), "left_out": left_out, "quality": quality}
         return {
             "features": save_volume(stack, folder / "features.nii.gz"),
             "trends": save_volume(trends, folder / "trends.nii.gz"),
@@ -188,14 +180,18 @@ def _matched(summary: str) -> matching.Demographics:
     return matching.Demographics(**read_json(summary)["matched"])
 
 
+def _quality(summary: str) -> Quality:
+    return Quality.of(read_json(summary)["quality"])
+
+
 class _ModelInputs(StepInputs):
     output_dir = traits.Str(mandatory=True)
     template = File(exists=True, mandatory=True)
-    trends = File(exists=True, mandatory=True)
-    features = traits.List(File(exists=True), mandatory=True, desc="for each new site, as are the next three")
-    summaries = traits.List(File(exists=True), mandatory=True)
-    scales = traits.List(traits.List(File(exists=True)), mandatory=True)
-    checks = traits.List(traits.List(File(exists=True)), mandatory=True)
+    trends = traits.List(File(exists=True), desc="of each of the reference's shells, if it is a new site")
+    features = traits.List(File(exists=True), mandatory=True, desc="of each new site's shells in turn")
+    summaries = traits.List(File(exists=True), mandatory=True, desc="likewise")
+    scales = traits.List(traits.List(File(exists=True)), mandatory=True, desc="likewise")
+    checks = traits.List(traits.List(File(exists=True)), mandatory=True, desc="for each new site")
 
 
 class _ModelOutputs(TraitedSpec):
@@ -212,12 +208,18 @@ class WriteModel(Step):
     def compute(self, folder: Path) -> dict[str, Any]:
         plan: TrainingPlan = self.inputs.settings
         sources = {name: plan.earlier / name for name in plan.model.files} if plan.earlier else {}
-        sources |= {rish_model.TEMPLATE: self.inputs.template, rish_model.TRENDS: self.inputs.trends}
+        sources[rish_model.TEMPLATE] = self.inputs.template
+        trends = map(rish_model.trends_name, plan.model.reference.shells)
+        sources |= zip(trends, self.optional("trends") or (), strict=False)
         sites = dict(plan.model.sites)
-        for number, name in enumerate(plan.controls):
-            sites[name] = _completed(sites[name], self.inputs.summaries[number], self.inputs.checks[number])
-            sources[rish_model.features_name(sites[name])] = self.inputs.features[number]
-            sources |= zip(rish_model.scale_names(plan.model, name), self.inputs.scales[number], strict=True)
+        learned = zip(self.inputs.features, self.inputs.summaries, self.inputs.scales, strict=True)
+        for name, checks in zip(plan.controls, self.inputs.checks, strict=True):
+            summaries = []
+            for further in sites[name].shells:
+                sources[rish_model.features_name(sites[name], further)], summary, maps = next(learned)
+                sources |= zip(rish_model.scale_names(plan.model, name, further), maps, strict=True)
+                summaries.append(summary)
+            sites[name] = _completed(sites[name], summaries, checks)
         output_dir = Path(self.inputs.output_dir)
         written = rish_model.write_model(
             replace(plan.model, sites=sites), sources, output_dir / rish_model.FOLDER
@@ -225,18 +227,19 @@ class WriteModel(Step):
         return {"description": written, "report": write_report(written.parent, output_dir)}
 
 
-def _completed(site: Site, summary: str, checks: list[str]) -> Site:
-    learned, means = read_json(summary), [found for path in checks if (found := read_json(path))]
-    left_out = learned["left_out"]
+def _completed(site: Site, summaries: list[str], checks: list[str]) -> Site:
+    summary, *further = summaries
+    left_out, means = read_json(summary)["left_out"], [found for path in checks if (found := read_json(path))]
     return replace(
         site,
         controls=tuple(name for name in site.controls if name not in left_out),
         matched=_matched(summary),
         left_out=site.left_out | left_out,
         checks={key: sorted(float(f"{found[key]:.5g}") for found in means) for key in means[0]},
-        roughness=learned["roughness"],
-        blur=learned["blur"],
-        noise=tuple(learned["noise"]),
+        further=tuple(
+            replace(shell, quality=_quality(own)) for shell, own in zip(site.further, further, strict=True)
+        ),
+        **vars(_quality(summary)),
     )
 
 

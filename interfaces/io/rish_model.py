@@ -6,20 +6,22 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from smallvessel.algorithms.errors import InputError, MissingInputError
 from smallvessel.algorithms.harmonization.matching import ADVISED_CONTROLS, Demographics
-from smallvessel.algorithms.harmonization.model import Model, Site
+from smallvessel.algorithms.harmonization.mean_signal import MeanFilter
+from smallvessel.algorithms.harmonization.model import FurtherShell, Model, Site
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
-from smallvessel.algorithms.harmonization.sharpness import LARGEST_WEIGHT
+from smallvessel.algorithms.harmonization.shells import Quality
 from smallvessel.interfaces.io.files import PARTIAL_PREFIX, write_json
 from smallvessel.interfaces.io.tables import read_json, require_file
 
-FORMAT_VERSION = 2  # 1 lacks each site's `roughness`, `blur` and `noise`
+# 2 lacks each site's `curve`, `mean_noise`, `mean_filter` and `further`; 1 also `roughness`, `blur`, `noise`.
+FORMAT_VERSION = 3
 FOLDER = "harmonization"
 DESCRIPTION, TEMPLATE, TRENDS = "model.json", "template.nii.gz", "reference_trends.nii.gz"
 _COPY_AGAIN = "Copy the whole model folder again, or train it anew with harmonize --retrain"
@@ -42,6 +44,9 @@ class SiteModel:
     template: str
     scales: tuple[str, ...]  # for orders 0, 2, ...
     blur: float = 0.0
+    mean_filter: MeanFilter | None = None
+    further: tuple[FurtherShell, ...] = ()
+    further_scales: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
     def of(cls, model: Model, folder: Path, site: str) -> "SiteModel":
@@ -61,6 +66,11 @@ class SiteModel:
             str(folder / TEMPLATE),
             tuple(str(folder / name) for name in scale_names(model, site)),
             record.blur,
+            record.mean_filter,
+            record.further,
+            tuple(
+                tuple(str(folder / name) for name in scale_names(model, site, b)) for b in record.shells[1:]
+            ),
         )
 
 
@@ -70,14 +80,21 @@ def model_id(model: Model) -> str:
     return hashlib.sha256(shared.encode()).hexdigest()[:12]
 
 
-def features_name(site: Site) -> str:
-    return f"site-{site.label}_features.nii.gz"
+def _shell_entity(further: int | None) -> str:
+    return f"_b-{further}" if further else ""
 
 
-def scale_names(model: Model, site: str) -> list[str]:
-    return [
-        f"site-{model.sites[site].label}_order-{order}_scale.nii.gz" for order in model.scaled_orders(site)
-    ]
+def trends_name(further: int | None = None) -> str:
+    return TRENDS.replace("_", f"{_shell_entity(further)}_", 1)
+
+
+def features_name(site: Site, further: int | None = None) -> str:
+    return f"site-{site.label}{_shell_entity(further)}_features.nii.gz"
+
+
+def scale_names(model: Model, site: str, further: int | None = None) -> list[str]:
+    start = f"site-{model.sites[site].label}{_shell_entity(further)}"
+    return [f"{start}_order-{order}_scale.nii.gz" for order in model.scaled_orders(site, further)]
 
 
 def file_label(site: str, taken: Iterable[str]) -> str:
@@ -88,8 +105,11 @@ def file_label(site: str, taken: Iterable[str]) -> str:
 
 
 def _file_names(model: Model) -> list[str]:
-    of_sites = [[features_name(site), *scale_names(model, name)] for name, site in model.sites.items()]
-    return [TEMPLATE, TRENDS, *(name for names in of_sites for name in names)]
+    names = [TEMPLATE, *map(trends_name, model.reference.shells)]
+    for name, site in model.sites.items():
+        for further in site.shells:
+            names += [features_name(site, further), *scale_names(model, name, further)]
+    return names
 
 
 def _sha256(path: Path) -> str:
@@ -111,7 +131,7 @@ def read_model(folder: Path) -> Model:
     try:
         model = _parse(content)
         expected = {name: model.files[name] for name in _file_names(model)}
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, StopIteration) as error:
         cause = f"this is not a whole description of a model ({type(error).__name__}: {error})"
         raise InputError(cause, _COPY_AGAIN, path) from None
     for name, checksum in expected.items():
@@ -145,12 +165,16 @@ def _parse(content: dict[str, Any]) -> Model:
 def _parse_site(content: dict[str, Any]) -> Site:
     values: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in content.items()}
     values.update({key: Demographics(**content[key]) for key in ("candidates", "matched")})
-    site = Site(**values)
-    if not re.fullmatch("[A-Za-z0-9]+", site.label) or site.order not in (2, 4) or not min(site.b_values) > 0:
+    quality = Quality.of({part.name: content[part.name] for part in fields(Quality) if part.name in content})
+    values["further"] = tuple(
+        FurtherShell(int(shell["b"]), shell["order"], Quality.of(shell["quality"]))
+        for shell in content.get("further", ())
+    )
+    site = Site(**values | vars(quality))
+    shells = [site.shell(further) for further in site.shells]
+    sound = min(site.b_values) > 0 and all(shell.order in (2, 4) and shell.b > 0 for shell in shells)
+    if not re.fullmatch("[A-Za-z0-9]+", site.label) or not sound:
         raise ValueError(f"site {site.label!r}")
-    levels = (site.roughness or 0, *site.noise)
-    if not (abs(site.blur) <= LARGEST_WEIGHT and min(levels) >= 0 and len(site.noise) in (0, 2)):
-        raise ValueError(f"sharpness or noise of site {site.label!r}")
     return site
 
 

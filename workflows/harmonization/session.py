@@ -6,7 +6,12 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from smallvessel.algorithms.diffusion.settings import DiffusionSettings
-from smallvessel.interfaces.harmonization.scans import ExtractFeatures, HarmonizeScan, RegisterScan
+from smallvessel.interfaces.harmonization.scans import (
+    ExtractFeatures,
+    HarmonizeScan,
+    HarmonizeShells,
+    RegisterScan,
+)
 from smallvessel.interfaces.io.dwi_runs import memory_needed_gb
 from smallvessel.interfaces.io.rish_model import SiteModel
 from smallvessel.workflows.common.inputs import Session
@@ -21,6 +26,10 @@ from smallvessel.workflows.diffusion.session import (
 
 INPUTS = MEASURES_FIELDS
 _SIGNAL = ("dwi", "bval", "bvec")
+_PUBLISHED = {
+    "harmonized": "The b0s and the shell nearest b = 1000, mapped to b = 1000 and harmonized by RISH",
+    "harmonizedshells": "The b0s and every shell that the sites share, each harmonized by RISH",
+}
 
 
 def init_harmonized_wf(
@@ -39,6 +48,15 @@ def init_harmonized_wf(
     step = HarmonizeScan(settings=site, order=site.order, scales=list(site.scales))
     harmonize = Node(step, "harmonize", mem_gb=memory_gb)
     pass_on(workflow, inputnode, harmonize, *SCAN_FIELDS)
+    scaling = [harmonize]
+    if site.further:
+        scales = [list(paths) for paths in site.further_scales]
+        shells = Node(
+            HarmonizeShells(settings=site, order=site.order, scales=scales), "shells", mem_gb=memory_gb
+        )
+        pass_on(workflow, inputnode, shells, *SCAN_FIELDS)
+        workflow.connect(harmonize, "dwi", shells, "harmonized")
+        scaling.append(shells)
     if site.site != site.reference_site:
         features = Node(
             ExtractFeatures(settings=site.settings.voxel_mm, order=site.order), "features", mem_gb=memory_gb
@@ -50,18 +68,14 @@ def init_harmonized_wf(
         )
         pass_on(workflow, inputnode, features, *SCAN_FIELDS)
         pass_on(workflow, features, register, "contrast", "pose")
-        pass_on(workflow, register, harmonize, "match")
+        for node in scaling:
+            pass_on(workflow, register, node, "match")
 
-    sidecar = {
-        "Description": "The b0s and the shell nearest b = 1000, mapped to b = 1000 and harmonized by RISH",
-        "SkullStripped": False,
-        "Units": "arbitrary",
-    }
-    products: dict[str, Product] = {
-        "dwi/desc-harmonized_dwi.nii.gz": (harmonize, "dwi", sidecar),
-        "dwi/desc-harmonized_dwi.bval": (harmonize, "bval", {}),
-        "dwi/desc-harmonized_dwi.bvec": (harmonize, "bvec", {}),
-    }
+    products: dict[str, Product] = {}
+    for node, (desc, description) in zip(scaling, _PUBLISHED.items(), strict=False):
+        sidecar = {"Description": description, "SkullStripped": False, "Units": "arbitrary"}
+        products[f"dwi/desc-{desc}_dwi.nii.gz"] = (node, "dwi", sidecar)
+        products |= {f"dwi/desc-{desc}_dwi.{field}": (node, field, {}) for field in ("bval", "bvec")}
     parameters = {name: getattr(site, name) for name in ("model_id", "site", "reference_site")}
     destination = dwi_destination(session, output_dir)
     publish(
@@ -69,7 +83,7 @@ def init_harmonized_wf(
         destination,
         "dwi",
         products,
-        [harmonize],
+        scaling,
         pipeline="diffusion",
         parameters=parameters,
         harmonized=True,

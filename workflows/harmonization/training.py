@@ -42,43 +42,32 @@ def init_training_wf(plan: TrainingPlan, output_dir: Path, name: str = "harmoniz
             matches = graph.register(template, f"round{number}", coarse=number == 1 < model.template.rounds)
             template = graph.update_template(matches, "match", number)
 
-    means = {site: graph.average(site, matches, template) for site in plan.controls}
-    reference: dict[str, Source]
-    if earlier:
-        features = earlier / rish_model.features_name(model.reference)
-        reference = {"features": features, "trends": earlier / rish_model.TRENDS}
-    else:
-        reference = {
-            field: (means[model.reference_site], field) for field in ("features", "trends", "summary")
-        }
-    scales, checks = [], []
-    for site, mean in means.items():
-        label = model.sites[site].label
-        if earlier:
-            mean.inputs.settings = {"roughness": model.reference.roughness, "noise": model.reference.noise}
-        elif site != model.reference_site:
-            graph.feed(mean, reference_summary=reference["summary"])
-        node = Node(
-            ScaleSite(site=site, settings=model.reference.matched if earlier else None), f"scales_{label}"
-        )
-        graph.feed(node, features=(mean, "features"), summary=(mean, "summary"))
-        graph.feed(node, **{f"reference_{field}": source for field, source in reference.items()})
-        scales.append(node)
-        checked = graph.check(site, matches, template, mean, node)
-        checks.append(graph.gather(checked, "check", f"checks_{label}")[0])
+    shells = [(site, further) for site in plan.controls for further in model.sites[site].shells]
+    means = {shell: graph.average(*shell, matches, template) for shell in shells}
+    scales = {shell: graph.scale(*shell, means) for shell in shells}
+    checks = []
+    for site in plan.controls:
+        checked = graph.check(site, matches, template, means[site, None], scales[site, None])
+        checks.append(graph.gather(checked, "check", f"checks_{model.sites[site].label}")[0])
 
     # Always run: the model folder may have been changed or removed since the cache last saw it.
     write = Node(WriteModel(settings=plan, output_dir=output_dir), "write_model", overwrite=True)
     graph.feed(
         write,
         template=template,
-        trends=reference["trends"],
         features=graph.gather(list(means.values()), "features", "all_features"),
         summaries=graph.gather(list(means.values()), "summary", "all_summaries"),
-        scales=graph.gather(scales, "scales", "all_scales"),
+        scales=graph.gather(list(scales.values()), "scales", "all_scales"),
         checks=graph.gather(checks, "out", "all_checks"),
     )
+    if not earlier:
+        reference = [means[model.reference_site, further] for further in model.reference.shells]
+        graph.feed(write, trends=graph.gather(reference, "trends", "all_trends"))
     return graph.workflow
+
+
+def _of_shell(name: str, further: int | None) -> str:
+    return f"{name}_b-{further}" if further else name
 
 
 def _tag(control: Control) -> str:
@@ -139,25 +128,50 @@ class _Graph:
         )
         return node, "template"
 
-    def average(self, site: str, matches: dict[str, Node], template: Source) -> Node:
-        controls, label = self.plan.controls[site], self.plan.model.sites[site].label
+    def average(self, site: str, further: int | None, matches: dict[str, Node], template: Source) -> Node:
+        model, controls = self.plan.model, self.plan.controls[site]
+        label, order = _of_shell(model.sites[site].label, further), model.sites[site].shell(further).order
         people = [(control.name, control.age, control.female) for control in controls]
-        node = Node(AverageSite(site=site, people=people), f"mean_{label}", mem_gb=SCAN_MEMORY_GB)
-        order = self.plan.model.sites[site].order
+        step = AverageSite(site=site, people=people, match_noise=model.noise_compares(site))
+        node = Node(step, f"mean_{label}", mem_gb=SCAN_MEMORY_GB)
         details = [
-            Node(MeasureDetail(**_files(c), order=order), f"detail_{_tag(c)}", mem_gb=SCAN_MEMORY_GB)
-            for c in controls
+            Node(
+                MeasureDetail(**_files(control), order=order, further=further),
+                _of_shell(f"detail_{_tag(control)}", further),
+                mem_gb=SCAN_MEMORY_GB,
+            )
+            for control in controls
         ]
+        features = details if further else [self.features[control.name] for control in controls]
         self.feed(
             node,
             template=template,
             details=self.gather(details, "detail", f"site_details_{label}"),
             noises=self.gather(details, "noise", f"site_noises_{label}"),
-            features=self.gather(
-                [self.features[c.name] for c in controls], "features", f"site_features_{label}"
-            ),
+            features=self.gather(features, "features", f"site_features_{label}"),
             matches=self.gather([matches[c.name] for c in controls], "match", f"site_matches_{label}"),
         )
+        return node
+
+    def scale(self, site: str, further: int | None, means: dict[tuple[str, int | None], Node]) -> Node:
+        """Also gives the site's mean the reference's quality, to filter its controls by."""
+        model, earlier, mean = self.plan.model, self.plan.earlier, means[site, further]
+        step = ScaleSite(site=site, settings=model.reference.matched if earlier else None)
+        node = Node(step, _of_shell(f"scales_{model.sites[site].label}", further))
+        self.feed(node, features=(mean, "features"), summary=(mean, "summary"))
+        if earlier:
+            mean.inputs.settings = model.reference.shell(further).quality
+            features = earlier / rish_model.features_name(model.reference, further)
+            self.feed(
+                node, reference_features=features, reference_trends=earlier / rish_model.trends_name(further)
+            )
+            return node
+        reference = means[model.reference_site, further]
+        self.feed(
+            node, **{f"reference_{field}": (reference, field) for field in ("features", "trends", "summary")}
+        )
+        if site != model.reference_site:
+            self.feed(mean, reference_summary=(reference, "summary"))
         return node
 
     def check(

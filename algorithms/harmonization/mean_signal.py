@@ -1,0 +1,123 @@
+"""Give order 0, the mean signal, the reference's resolution and noise. Both shape PSMD.
+
+Blur spills CSF into the skeleton and lengthens MD's upper tail, and noise widens both tails. Scale maps
+match neither, since they match only means. Linear sharpening would trade the one fault for the other, so
+edges are sharpened while flat tissue is smoothed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.diffusion.gradients import Gradients
+from smallvessel.algorithms.harmonization.noise import projections
+from smallvessel.algorithms.harmonization.rish import attenuation
+from smallvessel.algorithms.harmonization.scales import tissue_weight
+from smallvessel.algorithms.harmonization.sharpness import INTERPOLATION_WEIGHT, LARGEST_GAIN, diffuse
+from smallvessel.algorithms.image.volume import Volume, bounding_box
+
+_ROUNDS = 4
+_EDGE_SDS = 3.2  # of the steps between neighbours in white matter
+_PROBE_SIZE = 0.5
+_MAD_TO_SD = 1.4826
+_FEWEST_VOXELS = 500
+
+
+@dataclass(frozen=True)
+class MeanFilter:
+    """`weight` is that of `diffuse`; below 0, so much blur is undone. `noise` is the level to give."""
+
+    weight: float
+    noise: float | None
+
+
+def noise_samples(
+    dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], order: int, power: float
+) -> Volume | None:
+    """Two independent maps of noise like that in order 0's amplitude; None with too few directions.
+
+    They come from the fit's residual, and so have the scan's own spatial correlation. The scan is from
+    `map_to_common_b`, which raised `S/S0` to `power`.
+    """
+    if (found := projections(gradients, order, 0)) is None:
+        return None
+    signal = attenuation(dwi.data[mask], gradients)
+    residuals = signal @ (found[1][:, -2:] / np.linalg.norm(found[1][:, 0]))
+    # The b0s' noise is common to every direction, and is most of the whole.
+    share = 1 / signal.shape[1] + signal.mean(axis=1) ** (2 / power) / np.count_nonzero(gradients.is_b0)
+    samples = np.zeros((*mask.shape, 2), np.float32)
+    samples[mask] = residuals * np.sqrt(4 * np.pi * share)[:, None]
+    return dwi.with_data(samples)
+
+
+class _Scan:
+    """Order 0's amplitude in the box around the brain, and its white matter."""
+
+    def __init__(self, features: Volume, samples: Volume, mask: NDArray[np.bool_]) -> None:
+        self.box = bounding_box(mask, 0)[:3]
+        self.mask, self.amplitude = mask[self.box], np.sqrt(features.data[self.box][..., 0])
+        self.samples = np.moveaxis(samples.data[self.box], -1, 0)
+        tissue, anisotropy = tissue_weight(features, mask)[self.box] == 1, features.data[self.box][..., 1]
+        self.white = tissue & (anisotropy > np.median(anisotropy[tissue])) if tissue.any() else tissue
+        self.measurable = np.count_nonzero(self.white) >= _FEWEST_VOXELS
+
+    def on_skeleton(self, noise: NDArray) -> NDArray:
+        """In white matter, relative to the signal, after the interpolation that a skeleton's values get."""
+        return diffuse(noise, self.mask, INTERPOLATION_WEIGHT)[self.white] / self.amplitude[self.white]
+
+    def edge(self, values: NDArray) -> float:
+        """The step between neighbours above which it is taken for anatomy."""
+        steps = [np.diff(values, axis=axis)[np.delete(self.white, 0, axis)] for axis in range(3)]
+        return max(_EDGE_SDS * _spread(np.concatenate(steps)), 1e-6)
+
+
+def _spread(values: NDArray) -> float:
+    return _MAD_TO_SD * float(np.median(np.abs(values)))
+
+
+def noise_level(features: Volume, samples: Volume, mask: NDArray[np.bool_]) -> float | None:
+    """The SD that noise gives to b·MD on the skeleton."""
+    scan = _Scan(features, samples, mask)
+    return _spread(scan.on_skeleton(scan.samples[0])) if scan.measurable else None
+
+
+def mean_gain(features: Volume, samples: Volume, mask: NDArray[np.bool_], goal: MeanFilter) -> NDArray:
+    """The factor on order 0 in each voxel. A scan with the resolution and noise of the `goal` gets 1."""
+    scan, gain = _Scan(features, samples, mask), np.ones(mask.shape, np.float32)
+    if not scan.measurable:
+        return gain
+    values, noise = (diffuse(x, scan.mask, max(goal.weight, 0)) for x in (scan.amplitude, scan.samples[0]))
+    undone, edge = max(-goal.weight, 0), scan.edge(values)
+    anatomy, rest = _parts(values, scan.mask, undone, edge)
+    result = anatomy + rest
+    if goal.noise:
+        # The filter is not linear, so what it does to noise is found by giving it a little more.
+        shaken = _parts(values + _PROBE_SIZE * noise, scan.mask, undone, edge)
+        in_anatomy, in_rest = (
+            scan.on_skeleton(after - before) / _PROBE_SIZE
+            for after, before in zip(shaken, (anatomy, rest), strict=True)
+        )
+        shares = np.linspace(0, 1, 11)
+        levels = np.maximum.accumulate([_spread(in_anatomy + share * in_rest) for share in shares])
+        result = anatomy + np.interp(goal.noise, levels, shares) * rest
+        if (lacking := goal.noise**2 - levels[-1] ** 2) > 0 and (
+            own := _spread(scan.on_skeleton(scan.samples[1]))
+        ):
+            result += np.sqrt(lacking) / own * scan.samples[1]
+    ratio = np.divide(result, scan.amplitude, out=np.ones(result.shape), where=scan.amplitude > 1e-6)
+    gain[scan.box] = np.clip(ratio, 1 / LARGEST_GAIN, LARGEST_GAIN)
+    return gain
+
+
+def _parts(values: NDArray, mask: NDArray[np.bool_], undone: float, edge: float) -> tuple[NDArray, NDArray]:
+    """A sharp, smooth-sided image, and what of `values` it does not explain once it is blurred again.
+
+    Van Cittert's deconvolution, with edge-preserving smoothing after each round.
+    """
+    anatomy = diffuse(values, mask, 0.25, edge)
+    if not undone:
+        anatomy = diffuse(anatomy, mask, 0.25, edge)
+    for _ in range(_ROUNDS if undone else 0):
+        anatomy = diffuse(anatomy + values - diffuse(anatomy, mask, undone), mask, 0.25, edge)
+    return anatomy, values - diffuse(anatomy, mask, undone)
