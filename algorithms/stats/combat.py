@@ -48,22 +48,25 @@ def combat(values: NDArray, sites: NDArray, protected: NDArray, people: NDArray[
     return values - shift - residuals + residuals / np.sqrt(spread)[site]
 
 
-def refuse_confounding(table: pd.DataFrame, site: str, group: str | None) -> None:
-    """Where the site all but gives the group or the visit, their effect would go with the site's."""
+def refuse_confounding(table: pd.DataFrame, site: str, group: str | None, terms: Sequence[Term] = ()) -> None:
+    """Where the site all but gives the group, a term's level or the visit, their effect would go with it."""
     table = table[table[site].notna()]
-    factors = [(group, table[group])] if group else []
-    for name, factor in [*factors, ("the visit", table.groupby(PERSON).cumcount())]:
+    named = [group, *(term[0].column for term in terms if len(term) == 1)]
+    factors = {name: table[name] for name in named if name and _has_levels(table[name])}
+    factors.pop("session_id", None)  # a site may have labels of its own for the same visits
+    for name, factor in {**factors, "the visit": table.groupby(PERSON).cumcount()}.items():
         counts = pd.crosstab(table[site].to_numpy(), factor.to_numpy()).to_numpy()
-        if min(counts.shape) > 1:
-            # After the trivial 1 comes the largest correlation of a contrast of sites with one of levels.
-            correlation = linalg.svdvals(counts / np.sqrt(np.outer(counts.sum(axis=1), counts.sum(axis=0))))[
-                1
-            ]
-            if correlation**2 > MAX_OVERLAP:
-                raise InputError(
-                    f"{site} coincides with {name}, so ComBat would remove the effect of {name} with it",
-                    "Leave out --combat: no method can tell the two apart in these data",
-                )
+        margins = np.sqrt(np.outer(counts.sum(axis=1), counts.sum(axis=0)))
+        # After the trivial 1 comes the largest correlation of a contrast of sites with one of levels.
+        if min(counts.shape) > 1 and linalg.svdvals(counts / margins)[1] ** 2 > MAX_OVERLAP:
+            raise InputError(
+                f"{site} coincides with {name}, so ComBat would remove the effect of {name} with it",
+                "Leave out --combat: no method can tell the two apart in these data",
+            )
+
+
+def _has_levels(column: pd.Series) -> bool:
+    return not pd.api.types.is_numeric_dtype(column) or column.nunique() == 2
 
 
 def protected_terms(table: pd.DataFrame, group: str | None, asked: Sequence[Term]) -> list[Term]:
@@ -73,19 +76,19 @@ def protected_terms(table: pd.DataFrame, group: str | None, asked: Sequence[Term
         later = table[PERSON].duplicated()
         time = Variable(YEARS if (elapsed_years(table)[later] > 0).mean() > 0.5 else "session_id")
         usual += [(time,), *((*term, time) for term in usual)]
-    terms = list(asked)
-    for term in [*usual, (Variable("age"),), (Variable("sex"),)]:
-        columns = {variable.column for variable in term}
-        if columns in [{variable.column for variable in other} for other in terms] or columns - set(table):
-            continue
-        # A part that the user wrote in another way, such as C(group, svd), keeps that spelling.
-        spelled = {other[0].column: other[0] for other in terms if len(other) == 1}
-        term = tuple(spelled.get(variable.column, variable) for variable in term)
+    terms: list[Term] = []
+    for term in [*sorted(asked, key=len), *usual, (Variable("age"),), (Variable("sex"),)]:
+        if term not in asked:
+            if {one.column for one in term} in [{one.column for one in other} for other in terms]:
+                continue
+            # A part that the user wrote in another way, such as C(group, svd), keeps that spelling.
+            spelled = {other[0].column: other[0] for other in terms if len(other) == 1}
+            term = tuple(spelled.get(variable.column, variable) for variable in term)
         try:
             rows = build_design(table, [*terms, term]).rows
-        except InputError:
+        except InputError:  # it is absent or constant here, or the terms so far already hold it
             continue
-        if 2 * len(rows) > len(table):
+        if term in asked or 2 * len(rows) > len(table):
             terms.append(term)
     return terms
 

@@ -16,9 +16,14 @@ NO_TIMES = "Give each session an acq_time or an age in the sessions tables"
 
 
 def elapsed_years(table: pd.DataFrame) -> pd.Series:
-    """Each session's years since the person's first: the table's own `years`, else from `_years` or age."""
+    """Each session's years since the person's first: the table's own `years`, else from `_years` or age.
+
+    A column `years` that differs between nobody's sessions, such as years of schooling, is no clock.
+    """
     if YEARS in table and (given := as_numbers(table[YEARS])) is not None:
-        return pd.Series(given, table.index)
+        own = pd.Series(given, table.index)
+        if (own.groupby(table[PERSON].to_numpy()).nunique() > 1).any():
+            return own
     clock = next((name for name in ("_years", "age") if name in table), None)
     times = pd.Series(table[clock] if clock else np.nan, table.index, dtype=float)
     years = times - times.groupby(table[PERSON].to_numpy()).transform("first", skipna=False)

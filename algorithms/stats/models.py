@@ -9,7 +9,7 @@ from smallvessel.algorithms.stats.derived import YEARS, with_derived
 from smallvessel.algorithms.stats.design import PERSON, as_numbers, require_columns
 from smallvessel.algorithms.stats.events import RatioFit, fit_response
 from smallvessel.algorithms.stats.formula import Formula, Response, Variable, term_name
-from smallvessel.algorithms.stats.regression import LinearFit, fit_marker
+from smallvessel.algorithms.stats.regression import LinearFit, fit_marker, usable_design
 from smallvessel.algorithms.stats.study import Row
 
 LINEAR = "linear"
@@ -20,11 +20,15 @@ _UNREADABLE_LOG_RATIO = 20
 
 @dataclass(frozen=True)
 class ModelFit:
-    """`family` is linear, logistic, ordinal or survival. `warnings` are for whoever reads the numbers."""
+    """`family` is linear, logistic, ordinal or survival, and `used` has the rows that were fitted.
+
+    `warnings` are for whoever reads the numbers.
+    """
 
     family: str
     formula: Formula
     fit: LinearFit | RatioFit
+    used: pd.DataFrame
     warnings: list[str]
 
     def coefficients(self) -> list[Row]:
@@ -50,11 +54,13 @@ def fit_model(table: pd.DataFrame, outcome: Variable, formula: Formula) -> Model
     values = table[outcome.column].dropna()
     if outcome.function is None and values.nunique() == 2 and as_numbers(values) is None:
         outcome = Response(outcome.column, "logistic")
+    read = outcome.sources if isinstance(outcome, Response) else [outcome.column]
+    used = usable_design(table, read, formula.terms, formula.random)[1]
     if isinstance(outcome, Response):
         ratios = fit_response(table, outcome, formula.terms, formula.random)
-        return ModelFit(str(outcome.function), formula, ratios, _ratio_warnings(ratios))
+        return ModelFit(str(outcome.function), formula, ratios, used, _ratio_warnings(ratios))
     linear = fit_marker(table, outcome, formula.terms, formula.random)
-    return ModelFit(LINEAR, formula, linear, _linear_warnings(linear, outcome, formula))
+    return ModelFit(LINEAR, formula, linear, used, _linear_warnings(linear, outcome, formula))
 
 
 def _linear_warnings(fit: LinearFit, outcome: Variable, formula: Formula) -> list[str]:
