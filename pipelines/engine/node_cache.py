@@ -10,6 +10,7 @@ from smallvessel.algorithms.errors import OutputError
 from smallvessel.pipelines.engine.earlier_caches import migrate_result
 from smallvessel.pipelines.engine.nipype_hooks import HASH_FILES, apply_memory_factor, result_file
 from smallvessel.pipelines.engine.node_files import is_a_nodes, is_as_written
+from smallvessel.pipelines.engine.published_inputs import read_published
 
 # In a node's `plugin_args`: what it makes is already in the output folder.
 ALREADY_DONE = "already_done"
@@ -60,6 +61,7 @@ def _paths(value: Any) -> Iterator[Path]:
 
 
 def prepare(graph: Any) -> None:
+    read_published(graph)
     prune(graph)
     refuse_foreign_folders(graph)
     for node in graph:

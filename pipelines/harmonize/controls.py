@@ -3,7 +3,7 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.errors import InputError, NothingSelectedError
 from smallvessel.algorithms.harmonization import matching
-from smallvessel.algorithms.harmonization.model import UNMATCHED, Model, Site
-from smallvessel.algorithms.harmonization.rish import Protocol, choose_shell
+from smallvessel.algorithms.harmonization.model import UNMATCHED, FurtherShell, Model, Site
+from smallvessel.algorithms.harmonization.rish import Protocol, choose_shell, shared_shells
 from smallvessel.interfaces.io.controls import parse_controls
 from smallvessel.interfaces.io.dwi_runs import check_runs
 from smallvessel.interfaces.io.participants import Participants
@@ -128,6 +128,21 @@ def match(
         site: [group[number] for number in np.flatnonzero(kept[site]).tolist()]
         for site, group in sites.items()
     }
+
+
+def shared_b_values(sites: Mapping[str, Sequence[Candidate]], reference: str) -> list[int]:
+    """Of the further shells that every control of every site has."""
+    others = [person.shell for site, group in sites.items() if site != reference for person in group]
+    return shared_shells([person.shell for person in sites[reference]], others)
+
+
+def further_shells(group: Sequence[Candidate], b_values: Iterable[int]) -> tuple[FurtherShell, ...]:
+    """Those of the b-values that all a site's controls have, each with the order that they all support."""
+    shells = []
+    for b in b_values:
+        orders = [found.order for person in group if (found := person.shell.further_at(b))]
+        shells += [FurtherShell(b, min(orders))] if len(orders) == len(group) else []
+    return tuple(shells)
 
 
 def rule_text(request: HarmonizeRequest) -> str:

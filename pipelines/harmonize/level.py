@@ -138,6 +138,11 @@ def _model(whole: HarmonizePlan, candidates: Sites, choice: Choice, lost: Collec
     model = whole.earlier or Model(
         whole.reference, whole.column, template, request.run.seed, request.run.sloppy, tuple(choice.kept), {}
     )
+    shared = (
+        whole.earlier.reference.shells[1:]
+        if whole.earlier
+        else controls.shared_b_values(choice.kept, whole.reference)
+    )
     for site, group in choice.kept.items():
         label = file_label(site, (known.label for known in model.sites.values()))
         record = controls.describe_site(label, candidates[site], group, choice.options[site], request)
@@ -146,7 +151,8 @@ def _model(whole: HarmonizePlan, candidates: Sites, choice: Choice, lost: Collec
         flagged = {
             name: list(files[name].flags) for name in record.controls if name in files and files[name].flags
         }
-        model = replace(model, sites=model.sites | {site: replace(record, flagged=flagged)})
+        further = controls.further_shells(group, filter(None, shared))
+        model = replace(model, sites=model.sites | {site: replace(record, flagged=flagged, further=further)})
     return model
 
 
@@ -243,6 +249,8 @@ def _describe(model: Model, kept: Sites, waiting: list[str]) -> int:
     for site in kept:
         record, orders = model.sites[site], ", ".join(map(str, model.scaled_orders(site)))
         print(f"Site {site}: orders {orders} would be learned from {listed(record.controls)}.")
+    if further := model.reference.shells[1:]:
+        print(f"The shells near b = {', '.join(map(str, further))} would be harmonized too.")
     if waiting:
         print(f"These would be preprocessed first: {listed(waiting)}.")
     for warning in model.warnings():

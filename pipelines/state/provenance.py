@@ -15,6 +15,7 @@ from smallvessel.interfaces.publishing.publish import Publish
 from smallvessel.interfaces.publishing.records import Inventory, Part, Provenance, SessionFolder
 from smallvessel.pipelines.engine.nipype_hooks import expanded_graph
 from smallvessel.pipelines.engine.node_cache import ALREADY_DONE
+from smallvessel.pipelines.engine.published_inputs import MARKERS, PUBLISHED
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.latest_settings import options_digest
 from smallvessel.pipelines.state.leftovers import remove_unfinished_parts
@@ -53,13 +54,13 @@ def reconcile(
     """
     made = provenances(workflow, sources)
     present = {name: value for provenance in made.values() for name, value in provenance.nodes.items()}
-    current = set()
+    current: dict[Place, Part] = {}
     for folder in folders:
         remove_unfinished_parts(folder)
         for name, part in folder.parts().items():
             now = made.get((folder, name))
             if now and not why_stale(folder, part, sources.wanted, now):
-                current.add((folder, name))
+                current[folder, name] = part
                 _refresh(folder, name, part, now)
             elif only not in (None, part.provenance.pipeline):
                 continue
@@ -72,7 +73,24 @@ def reconcile(
         place = (node.inputs.folder, node.inputs.part)
         node.inputs.provenance, node.overwrite = made[place], True
         node.plugin_args = node.plugin_args | {ALREADY_DONE: place in current}
+        if place in current:
+            node.plugin_args |= _published(node, current[place])
     return made
+
+
+def _published(node: Any, part: Part) -> dict[str, dict[str, Any]]:
+    """The marker `dwi_coverage` of the part `dwi` stands for an output named `coverage`, and so on."""
+    names = (name for name, _ in node.inputs.sidecars)
+    files = [str(node.inputs.folder.file(name)) if name in part.files else None for name in names]
+    start, markers = f"{node.inputs.part}_", part.findings.markers.items()
+    return {
+        PUBLISHED: {f"file_{number}": path for number, path in enumerate(files)},
+        MARKERS: {
+            name.removeprefix(start): value
+            for name, value in markers
+            if name.startswith(start) and value is not None
+        },
+    }
 
 
 def reasons_to_run(workflow: Workflow, sources: Sources) -> Iterator[str]:

@@ -12,7 +12,12 @@ from smallvessel.algorithms.diffusion.harmonics import hemisphere
 from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.resample import downsample, sample
-from smallvessel.interfaces.harmonization.scans import ExtractFeatures, HarmonizeScan, RegisterScan
+from smallvessel.interfaces.harmonization.scans import (
+    ExtractFeatures,
+    HarmonizeScan,
+    HarmonizeShells,
+    RegisterScan,
+)
 from smallvessel.interfaces.io.diffusion_template import load_target
 from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
@@ -36,6 +41,7 @@ pytestmark = pytest.mark.xdist_group("harmonize")
 ODD = "St. <b>Mary's</b>/$2$"
 # b, directions, and the factors on diffusivity and anisotropy
 SCANNERS = {"A": (1000, 20, 1.0, 1.0), "B": (1200, 12, 1.12, 0.85), ODD: (900, 20, 0.9, 1.12)}
+FURTHER = {"A": [2000, 3000], "B": [2100], ODD: []}
 PEOPLE = {"a1": "A", "a2": "A", "ap": "A", "b1": "B", "b2": "B", "bp": "B", "c1": ODD}
 TRAIN = ["--reference-site", "A", "--controls", "group == control", "--sloppy", "--template-rounds", "1"]
 FIRST_SITES = ["--participant-label", *list(PEOPLE)[:6]]
@@ -47,7 +53,9 @@ def write_phantom(bids, out, subject, seed):
     points = head.grid.points()
     fa, tissue = np.moveaxis(sample(head, points + 2 * np.sin(points / 30 + rng.uniform(0, 6, 3))), -1, 0)
     axes = points / (np.linalg.norm(points, axis=-1, keepdims=True) + 1e-6)
-    gradients = Gradients(np.array([0.0] + [b] * count), np.vstack([np.zeros(3), hemisphere(count)]))
+    further = FURTHER[PEOPLE[subject]]
+    directions = np.vstack([np.zeros(3), hemisphere(count), *[hemisphere(10)] * len(further)])
+    gradients = Gradients(np.array([0.0] + [b] * count + sorted(further * 10)), directions)
     shape = 2 * anisotropy * (0.8 if subject.endswith("p") else 1) * fa[..., None]
     rate = 8e-4 * diffusivity * (1 + shape * ((axes @ gradients.directions.T) ** 2 - 1 / 3))
     signal = tissue[..., None] * np.exp(-gradients.bvals * rate) + rng.normal(0, 0.004, rate.shape)
@@ -138,6 +146,7 @@ def test_the_model_folder_holds_the_template_and_the_shared_orders(trained):
     folder = trained / "out/harmonization"
     scales = [f"site-{site}_order-{order}_scale" for site, order in ("A0", "A2", "A4", "B0", "B2")]
     images = ["template", "reference_trends", "site-A_features", "site-B_features", *scales]
+    images += [name.replace("_", "_b-2000_", 1) for name in images[1:] if "order-4" not in name]
     assert {path.name for path in folder.iterdir()} == {"model.json", *(f"{name}.nii.gz" for name in images)}
     assert all((load_volume(folder / f"{name}.nii.gz").data == 1).all() for name in scales[:3])
     assert read_model(folder).sites["B"].controls == ("sub-b1", "sub-b2")
@@ -174,6 +183,34 @@ def test_a_patient_is_harmonized_and_stays_a_patient(trained, tmp_path):
         "harmonization_few_controls",
         "harmonization_sloppy",
     }
+
+    def shells(site, scan, harmonized):
+        step = HarmonizeShells(
+            **scan,
+            harmonized=harmonized,
+            match=tmp_path / "match.npz",
+            order=site.order,
+            scales=list(map(list, site.further_scales)),
+            settings=site,
+        )
+        made = step.compute(tmp_path / "shells")
+        return *load_dwi(made["dwi"], made["bval"], made["bvec"]), Findings.load(made["findings"]).flags
+
+    def at_2000(dwi, gradients, scan):
+        signal = dwi.data[load_mask(scan["mask"]).data]
+        shell = signal[:, np.abs(gradients.bvals - 2000) < 200] / signal[:, :1]
+        return np.array([np.median(shell.mean(axis=1)), np.percentile(shell.std(axis=1), 90)])
+
+    (tmp_path / "shells").mkdir()
+    (dwi, gradients, flags), other = shells(site, files, result["dwi"]), scan_files(trained, "ap")
+    assert gradients.bvals.tolist() == [0] + [1000] * 12 + [2000] * 10 and not flags
+    np.testing.assert_array_equal(dwi.data[..., :13], load_volume(result["dwi"], series=True).data)
+    raw, wanted = (at_2000(*load_dwi(s["dwi"], s["bval"], s["bvec"]), s) for s in (files, other))
+    assert (np.abs(raw / wanted - 1) > 0.12).all()
+    np.testing.assert_allclose(at_2000(dwi, gradients, files), wanted, rtol=0.04)
+    absent = replace(site, further=(replace(site.further[0], b=3000),))
+    _, gradients, flags = shells(absent, files, result["dwi"])
+    assert gradients.bvals.max() == 1000 and "b = 3000" in flags["harmonization_shells"]
 
 
 def test_a_sharper_site_is_blurred_and_one_of_few_directions_is_warned_of(copied, tmp_path):
@@ -219,7 +256,7 @@ def test_a_site_is_added_without_the_others_data_or_any_change_to_their_maps(tra
     browser.get((copied / "out/harmonization.html").as_uri())
     text = browser.find_element("tag name", "body").text
     assert f"Site {ODD} has too few training controls (1;" in text
-    assert "One-way ANOVA" in text
+    assert "One-way ANOVA" in text and "lacks b = 2000" in text
     assert browser.execute_script("return [...document.images].filter(i => i.naturalWidth).length") == 6
     assert not browser.get_log("browser")
 
@@ -353,8 +390,8 @@ def test_a_scan_with_fewer_directions_than_its_sites_controls_is_refused(copied)
     ("damage", "message"),
     [
         (
-            lambda at: edit(at / "model.json", '"format_version": 2', '"format_version": 3'),
-            "format 3.*Upgrade",
+            lambda at: edit(at / "model.json", '"format_version": 3', '"format_version": 4'),
+            "format 4.*Upgrade",
         ),
         (lambda at: edit(at / "model.json", '"label": "B"', '"label": "../B"'), "not a whole description"),
         (lambda at: edit(at / "model.json", '"reference_site": "A"', '"reference_site": "Z"'), "not a whole"),
@@ -370,19 +407,23 @@ def test_a_newer_or_damaged_model_is_refused(trained, tmp_path, damage, message)
         read_model(tmp_path / "model")
 
 
-def test_a_model_of_format_1_opens_and_takes_a_new_site_without_a_filter(copied):
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_format_opens_and_takes_a_new_site_without_later_filters(copied, version):
     folder = copied / "out/harmonization"
     before, content = read_model(folder), json.loads((folder / "model.json").read_text())
-    assert before.reference.roughness > 0
-    for site in content["sites"].values():
-        del site["roughness"], site["blur"], site["noise"]
-    write_json(folder / "model.json", content | {"format_version": 1})
-    plain = {name: replace(site, roughness=None, blur=0, noise=()) for name, site in before.sites.items()}
+    assert before.reference.roughness > 0 and before.sites["B"].mean_filter
+    absent = {"curve": (), "mean_noise": None, "mean_filter": None, "further": ()}
+    absent |= {"roughness": None, "blur": 0, "noise": ()} if version == 1 else {}
+    for name, site in content["sites"].items():
+        content["sites"][name] = {key: value for key, value in site.items() if key not in absent}
+    write_json(folder / "model.json", content | {"format_version": version})
+    plain = {name: replace(site, **absent) for name, site in before.sites.items()}
     assert read_model(folder) == replace(before, sites=plain)
-    assert harmonize(copied, "--controls", "sub-c1", "--sloppy") == 0
-    sites = read_model(folder).sites
-    assert sites.pop(ODD).blur == 0
-    assert sites == plain
+    if version == 2:
+        assert harmonize(copied, "--controls", "sub-c1", "--sloppy") == 0
+        sites = read_model(folder).sites
+        assert sites.pop(ODD).mean_filter is None
+        assert sites == plain
 
 
 def test_a_model_saved_again_by_an_editor_is_the_same(trained, tmp_path):

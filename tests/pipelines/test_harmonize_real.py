@@ -35,7 +35,9 @@ def test_two_scanners_from_a_fresh_output_folder(real_data, tmp_path, capsys):
     preprocessed = folders[1].file("dwi/desc-preproc_dwi.nii.gz")
     written = preprocessed.stat().st_mtime_ns
     applying = ["--harmonization", out / "harmonization", "--pipelines", "diffusion"]
+    shutil.rmtree(tmp_path / "out_work")
     assert main([bids, out, "participant", *applying, *QUICK]) == 0
+    assert {path.name for path in tmp_path.glob("out_work/participant/*/*/*")} == {"harmonized", "summary"}
     assert preprocessed.stat().st_mtime_ns == written
     assert [session.state for session in list_sessions(out, bids)] == ["done", "done"]
 

@@ -103,6 +103,13 @@ def test_without_the_cache_only_the_ancestors_of_a_lost_output_run(toy):
     assert nodes(toy.run("-v")) == ["register", "publish_anatomy", "summary"]
 
 
+def test_without_the_cache_a_step_reads_what_is_published(toy):
+    toy.subjects(1)
+    toy.run("--clean-work-dir")
+    changed = toy.run("-v", "--wmh-threshold", 0.2)
+    assert nodes(changed) == ["segment", "publish_wmh", "summary"] and toy.volumes() == {"sub-01": 2}
+
+
 def test_a_cache_that_a_cleaner_has_thinned_is_rebuilt(toy):
     toy.subjects(1)
     toy.run()

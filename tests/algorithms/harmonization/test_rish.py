@@ -10,6 +10,7 @@ from smallvessel.algorithms.harmonization.rish import (
     map_to_common_b,
     rish_features,
     scale_signal,
+    shared_shells,
 )
 from smallvessel.algorithms.image.volume import Volume
 
@@ -114,3 +115,14 @@ def test_a_mask_of_integers_is_read_as_one_of_booleans():
     dwi, masks = fibre(gradients), (EVERYWHERE, EVERYWHERE.astype(np.uint8))
     np.testing.assert_array_equal(*(rish_features(dwi, gradients, mask, 4).data for mask in masks))
     np.testing.assert_array_equal(*(scale_signal(dwi, gradients, mask, scales, 4).data for mask in masks))
+
+
+def test_the_shared_shells_are_those_that_every_scan_can_be_mapped_to():
+    def protocol(*b_values):
+        directions = np.vstack([hemisphere(12)] * len(b_values))
+        return choose_shell(Gradients(np.repeat(np.array(b_values, float), 12), directions))
+
+    reference = [protocol(300, 1000, 2000, 3000), protocol(300, 1000, 2010, 3000), protocol(1000, 2000, 3000)]
+    assert shared_shells(reference, [protocol(1200, 2200, 2800)]) == [2000, 3000]
+    assert shared_shells(reference, [protocol(1000, 2500), protocol(1000, 2000)]) == []
+    assert shared_shells([protocol(1000, 1800, 2000)], [protocol(1000, 1900)]) == [1800]
