@@ -17,6 +17,10 @@ def quality_flags() -> list[str]:
     return [flag for flags in by_source.values() for flag in flags]
 
 
+def endpoints() -> list[str]:
+    return _definitions()["endpoints"]
+
+
 def describe_file(name: str) -> dict[str, str]:
     """The `title` and `description` of a path under group/."""
     title, description = next(

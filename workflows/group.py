@@ -7,15 +7,19 @@ from nipype import Merge, Node, Workflow
 
 from smallvessel.algorithms.stats.settings import GroupSettings
 from smallvessel.interfaces.group.analysis import Analysis
+from smallvessel.interfaces.group.combat import CombatEffects
 from smallvessel.interfaces.group.description import DescribeCohort
 from smallvessel.interfaces.group.figures import DrawFigures
 from smallvessel.interfaces.group.lesions import FitLesionModel, GatherMasks, LesionTests
-from smallvessel.interfaces.group.markers import CohortTable, MarkerModels, StandardStatistics
+from smallvessel.interfaces.group.markers import CohortTable, StandardStatistics
+from smallvessel.interfaces.group.models import MarkerModels
 from smallvessel.interfaces.group.networks import EdgeStatistics, GatherNetworks, NetworkSweep
 from smallvessel.interfaces.group.pairs import VisitPairs
 from smallvessel.interfaces.group.publish import PublishGroup
 from smallvessel.interfaces.group.skeleton import SkeletonTests
 from smallvessel.interfaces.group.tracts import TractStatistics
+from smallvessel.interfaces.group.trials import AnnualChange
+from smallvessel.interfaces.group.whole_brain import WholeBrainSites
 
 # Three copies of the skeleton in single precision, with room for a user's larger one.
 _MAPS_GB_A_SESSION = 0.002
@@ -34,6 +38,9 @@ def init_group_wf(cohort: Path, output_dir: Path, settings: GroupSettings, sessi
     add("cohort_table", CohortTable)
     add("standard_statistics", StandardStatistics)
     add("marker_models", MarkerModels, settings=settings.models)
+    add("annual_change", AnnualChange, seed=settings.models.permutation.seed)
+    if settings.combat:
+        add("combat", CombatEffects, settings=settings.models)
 
     add("visit_pairs", VisitPairs, settings=settings.lesions.model.voxel_mm)
     if "tracts" not in settings.skip:
@@ -79,6 +86,8 @@ def init_group_wf(cohort: Path, output_dir: Path, settings: GroupSettings, sessi
 
     if "skeleton" not in settings.skip:
         add("skeleton", SkeletonTests, maps_gb, settings=settings.models)
+    if "whole-brain" not in settings.skip:
+        add("whole_brain", WholeBrainSites, maps_gb, settings=settings.models)
 
     def outcomes(name: str) -> Node:
         merge = Node(Merge(len(nodes)), name=name, run_without_submitting=True)

@@ -116,8 +116,6 @@ def _parts(values: NDArray, mask: NDArray[np.bool_], undone: float, edge: float)
     Van Cittert's deconvolution, with edge-preserving smoothing after each round.
     """
     anatomy = diffuse(values, mask, 0.25, edge)
-    if not undone:
-        anatomy = diffuse(anatomy, mask, 0.25, edge)
     for _ in range(_ROUNDS if undone else 0):
         anatomy = diffuse(anatomy + values - diffuse(anatomy, mask, undone), mask, 0.25, edge)
     return anatomy, values - diffuse(anatomy, mask, undone)

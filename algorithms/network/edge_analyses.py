@@ -14,6 +14,7 @@ from smallvessel.algorithms.network.measures import mean_of_finite
 from smallvessel.algorithms.overlap import dice
 from smallvessel.algorithms.stats.agreement import percent_difference
 from smallvessel.algorithms.stats.confounding import site_warnings, warning_about
+from smallvessel.algorithms.stats.derived import with_derived
 from smallvessel.algorithms.stats.formula import Term
 from smallvessel.algorithms.stats.mass_univariate import edgewise_tests, map_design
 from smallvessel.algorithms.stats.regression import false_discovery
@@ -83,8 +84,9 @@ def model_edges(
 ) -> list[Row]:
     """A model's first term at each edge that the group threshold keeps."""
     _require_weight(networks, weight)
-    plan = map_design(networks.sessions, terms)
-    used = networks.sessions.iloc[plan.design.rows]
+    sessions = with_derived(networks.sessions, [variable for term in terms for variable in term])
+    plan = map_design(sessions, terms)
+    used = sessions.iloc[plan.design.rows]
     values = np.where(networks.common_edges(used, density), networks.values(weight, used), np.nan)
     tests, warnings, rows = edgewise_tests(plan, values), site_warnings(used, terms, site), []
     for place, column in enumerate(plan.tested):

@@ -7,9 +7,9 @@ import pandas as pd
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.stats.agreement import icc, robust_z
-from smallvessel.algorithms.stats.confounding import site_warnings, warning_about
+from smallvessel.algorithms.stats.confounding import warning_about
 from smallvessel.algorithms.stats.design import PERSON
-from smallvessel.algorithms.stats.formula import Formula, Term, Variable, term_name
+from smallvessel.algorithms.stats.formula import Term, Variable, term_name
 from smallvessel.algorithms.stats.partial import adjusted_points, rows_of
 from smallvessel.algorithms.stats.regression import LinearFit, add_corrections, fit_marker
 from smallvessel.algorithms.stats.repeated import paired_test
@@ -96,34 +96,6 @@ def change_summary(changes: list[Row]) -> list[Row]:
         before, after = np.transpose(list(pairs.values()))
         rows.append({"marker": marker, **paired_test(before, after), "icc": icc(before, after)})
     return add_corrections(rows, by=())
-
-
-def model_tests(
-    table: pd.DataFrame,
-    formula: Formula,
-    outcomes: Sequence[Variable],
-    study: Study,
-    omissions: Omissions,
-    title: str,
-) -> tuple[list[Row], list[Row], list[Row]]:
-    """A user's model: coefficients and F tests, corrected over its outcomes, and the first term's points."""
-    coefficients, tests, points = [], [], []
-    for outcome in outcomes:
-        with omissions.attempt(title, str(outcome)):
-            fit = fit_marker(table, outcome, formula.terms)
-            start, end = {"marker": str(outcome)}, {"r_squared": fit.r_squared}
-            used = rows_of(fit, table, outcome.column, formula.terms)
-            warnings = site_warnings(used, formula.terms, study.site)
-            said = [warnings.get(name) for name in fit.design.names]
-            coefficients += [
-                start | fit.coefficient(at) | end | {"warning": said[at]} for at in range(1, len(said))
-            ]
-            for name in map(term_name, formula.terms):
-                warning = next(filter(None, (said[at] for at in fit.design.columns_of(name))), None)
-                tests.append(start | fit.anova(name) | {"warning": warning})
-            if len(formula.terms[0]) == 1:
-                points += [start | row for row in adjusted_points(fit, used, formula.terms[0], study)]
-    return add_corrections(coefficients, ["term"]), add_corrections(tests, ["term"]), points
 
 
 def fit_adjusted(table: pd.DataFrame, marker: str, *terms: Term) -> tuple[LinearFit, pd.DataFrame, str]:

@@ -5,7 +5,16 @@ from dataclasses import dataclass, field
 from smallvessel.algorithms.errors import UsageError
 from smallvessel.algorithms.network.settings import SweepSettings
 
-GROUP_ANALYSES = ("lesion-model", "lesion-tests", "network-sweep", "edges", "skeleton", "tracts", "figures")
+GROUP_ANALYSES = (
+    "lesion-model",
+    "lesion-tests",
+    "network-sweep",
+    "edges",
+    "skeleton",
+    "whole-brain",
+    "tracts",
+    "figures",
+)
 LESION_FITS = ("penalised", "paper")
 # A lesion is unusual where its probability at the person's age is below this.
 UNUSUAL_BELOW = 0.05
@@ -78,3 +87,4 @@ class GroupSettings:
     skip: tuple[str, ...] = ()
     reference_edges: str | None = None
     lesion_model_file: str | None = None
+    combat: bool = False

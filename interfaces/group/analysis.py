@@ -11,8 +11,8 @@ from nipype.interfaces.base import File, TraitedSpec
 from smallvessel.algorithms.stats.study import Omissions
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.group.cohort import Cohort, Row
-from smallvessel.interfaces.group.replacement import checksum
 from smallvessel.interfaces.io.files import write_json, write_text
+from smallvessel.interfaces.io.replacement import checksum
 from smallvessel.interfaces.io.tables import format_tsv
 
 RESULTS_FOLDER = "results"
@@ -49,7 +49,7 @@ class Analysis(Step):
 
     input_spec: ClassVar[type] = AnalysisInputs
     output_spec: ClassVar[type] = AnalysisOutputs
-    revision: ClassVar[int] = 4
+    revision: ClassVar[int] = 5
     title: ClassVar[str]
     lists_unscanned: ClassVar[bool] = False
 

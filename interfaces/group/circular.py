@@ -3,6 +3,7 @@
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.stats.formula import Term
 from smallvessel.interfaces.group.cohort import Cohort
+from smallvessel.interfaces.group.over_time import pair_measures
 from smallvessel.resources.marker_definitions import pipeline_of
 
 # By what is tested, how the names of the markers that summarize it begin.
@@ -17,9 +18,10 @@ _SUMMARIES = {
 
 def refuse_circular(tested: str, term: Term, cohort: Cohort) -> None:
     """Only the term that is tested counts: to adjust another for lesion volume is sound."""
-    for variable in term:
-        marker = variable.column.removeprefix("participants_")  # the user's own copy of one
-        if marker.startswith(_SUMMARIES[tested]) and marker in cohort.numeric_markers:
+    measured = {*cohort.numeric_markers, *pair_measures(cohort.pairs)}
+    for column in (column for variable in term for column in variable.sources):
+        marker = column.removeprefix("participants_")  # the user's own copy of one
+        if marker.startswith(_SUMMARIES[tested]) and marker in measured:
             if marker.startswith("wmh_") and pipeline_of(marker) == "diffusion":  # such as FA within WMH
                 continue
             raise InputError(

@@ -10,6 +10,7 @@ import pandas as pd
 from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Variable
 from smallvessel.algorithms.stats.study import Row, Study
+from smallvessel.interfaces.group.over_time import pair_measures, with_pairs, with_years
 from smallvessel.interfaces.io.files import plain
 from smallvessel.interfaces.publishing.records import DONE as DONE
 from smallvessel.resources.marker_definitions import is_main
@@ -59,7 +60,7 @@ class Cohort:
         return {type(row[column]) for row in self.rows if row.get(column) is not None}
 
     def table(self) -> pd.DataFrame:
-        """The usable rows, with their positions in `rows` as the index."""
+        """The usable rows, with their positions in `rows` as the index, and what other visits add."""
         usable = {at: row for at, row in enumerate(self.rows) if row[STATUS] == DONE}
         table = pd.DataFrame(list(usable.values()), list(usable))
         for column in (*self.covariates, *self.markers, "_years"):
@@ -74,7 +75,7 @@ class Cohort:
             table[self.study.group] = pd.Categorical(table[self.study.group], [self.study.control, *others])
         visits = list(dict.fromkeys(table["session_id"].dropna()))
         table["session_id"] = pd.Categorical(table["session_id"], visits)
-        return table
+        return with_pairs(with_years(table, self.rows), self.pairs)
 
     def variants(self) -> Iterator[tuple[bool, pd.DataFrame, list[str]]]:
         """Unharmonized, then harmonized: the rows, and the numeric markers that they measured.
@@ -116,11 +117,15 @@ def outcomes_of(formula: Formula, cohort: Cohort, harmonized: bool, own: list[st
     A test that needs a marker which was not harmonized is kept, so that its failure is recorded.
     """
     absent = cohort.unharmonized_markers() if harmonized else []
-    changed = {*own, *absent}
+    changed = {*own, *absent, *pair_measures([pair for pair in cohort.pairs if pair["harmonized"]])}
     repeats = harmonized and changed.isdisjoint(formula.predictors)
     measured = [marker for marker in cohort.numeric_markers if marker not in absent] if harmonized else own
     every = [Variable(marker) for marker in main_markers(measured) if marker not in formula.predictors]
-    return [outcome for outcome in formula.outcomes or every if not repeats or outcome.column in changed]
+    return [
+        outcome
+        for outcome in formula.outcomes or every
+        if not repeats or changed.intersection(outcome.sources)
+    ]
 
 
 def flags_of(row: Row) -> list[str]:

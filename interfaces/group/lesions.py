@@ -12,6 +12,7 @@ from scipy import sparse
 
 from smallvessel.algorithms.errors import InputError, blaming
 from smallvessel.algorithms.stats.centiles import MIN_FOR_CENTILES
+from smallvessel.algorithms.stats.derived import with_derived
 from smallvessel.algorithms.stats.design import PERSON, level_names
 from smallvessel.algorithms.stats.formula import Term, Variable, parse_formula, term_name
 from smallvessel.algorithms.stats.lesion_inference import SMOOTHING_MM
@@ -179,4 +180,4 @@ class LesionTests(Analysis):
             adjusted(partial(test, "model-group"), study.comparable_groups(table), study.contrast)
         for number, formula in enumerate(map(parse_formula, settings.formulas), start=1):
             with results.omissions.attempt(f"lesions in model {formula}"):
-                test(f"model-{number}", table, formula.terms)
+                test(f"model-{number}", with_derived(table, formula.variables), formula.map_terms())

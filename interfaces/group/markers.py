@@ -5,19 +5,17 @@ from itertools import repeat
 
 import pandas as pd
 
-from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.stats import marker_analyses as analyses
 from smallvessel.algorithms.stats.design import PERSON
-from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.algorithms.stats.study import Omissions
 from smallvessel.interfaces.group.analysis import Analysis, Results
-from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, main_markers, outcomes_of, session_name
+from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, main_markers, session_name
 from smallvessel.interfaces.group.head_size import template_volumes, with_volumes
 from smallvessel.interfaces.io.tables import MISSING, format_tsv
 from smallvessel.resources.marker_definitions import pipeline_of
 
 _MISSING = "missing"
-_REPEATS = (
+REPEATS = (
     "Where people had several sessions, models had a random intercept for each person, and degrees of "
     "freedom by the between-within rule."
 )
@@ -62,9 +60,9 @@ class CohortTable(Analysis):
         _list_unharmonized(cohort, results.omissions)
         table = cohort.table()
         for column in filter(None, (cohort.study.group, cohort.study.site)):
-            _list_gaps(table, [column], f"analyses by {column}", results.omissions)
+            list_gaps(table, [column], f"analyses by {column}", results.omissions)
         for column in ("age", "sex"):
-            _list_gaps(table, [column], f"analyses adjusted for {column}", results.omissions)
+            list_gaps(table, [column], f"analyses adjusted for {column}", results.omissions)
         for harmonized, found in changes:
             results.add("change", found, harmonized=harmonized)
             results.add(
@@ -122,37 +120,6 @@ class StandardStatistics(Analysis):
         _mention_repeats(results)
 
 
-class MarkerModels(Analysis):
-    """The user's formulas; `settings` is a ModelSettings."""
-
-    title = "models of markers"
-
-    def analyse(self, cohort: Cohort, results: Results) -> None:
-        if not self.inputs.settings.formulas:
-            raise InputError("No model was given", "Add one, such as --model 'psmd ~ group + age + sex'")
-        for formula in map(parse_formula, self.inputs.settings.formulas):
-            method = (
-                f"The linear model {formula} was fitted, with p corrected over its outcomes by Bonferroni's "
-                "method and by the false discovery rate (Benjamini and Hochberg, 1995)."
-            )
-            for harmonized, table, own in cohort.variants():
-                outcomes = outcomes_of(formula, cohort, harmonized, own)
-                title = f"model {formula}" + ", harmonized" * harmonized
-                coefficients, tests, points = analyses.model_tests(
-                    table, formula, outcomes, cohort.study, results.omissions, title
-                )
-                named = [*formula.predictors, *(outcome.column for outcome in formula.outcomes)]
-                if coefficients:
-                    # A gap in a covariate is the same in both variants, and is said once.
-                    columns = [name for name in named if not harmonized or name in own]
-                    _list_gaps(table, columns, title, results.omissions)
-                leading = {"model": str(formula), "harmonized": harmonized}
-                results.add("statistics/model_markers", coefficients, method, **leading)
-                results.add("statistics/model_anova", tests, **leading)
-                results.add("statistics/model_points", points, **leading)
-        _mention_repeats(results)
-
-
 def _unscanned_lines(people: dict[str, list], columns: list[str]) -> str:
     """Column by column, since half a million rows of mostly n/a take a minute cell by cell."""
     constant = {"harmonized": "false", STATUS: _MISSING}
@@ -167,7 +134,7 @@ def _unscanned_lines(people: dict[str, list], columns: list[str]) -> str:
     return "\n".join(map("\t".join, zip(*cells, strict=False))) + "\n"
 
 
-def _list_gaps(table: pd.DataFrame, columns: Iterable[str], analysis: str, omissions: Omissions) -> None:
+def list_gaps(table: pd.DataFrame, columns: Iterable[str], analysis: str, omissions: Omissions) -> None:
     for column in (column for column in columns if column in table):
         for row in table.loc[table[column].isna(), [PERSON, "session_id"]].to_dict("records"):
             omissions.add(analysis, f"These sessions have no value of {column}.", session_name(row))
@@ -191,4 +158,4 @@ def _list_unharmonized(cohort: Cohort, omissions: Omissions) -> None:
 
 def _mention_repeats(results: Results) -> None:
     if any(row.get("sessions", 0) > row.get("people", 0) for rows in results.tables.values() for row in rows):
-        results.methods.append(_REPEATS)
+        results.methods.append(REPEATS)

@@ -207,7 +207,7 @@ class EdgeStatistics(Analysis):
                 with omissions.attempt(f"edges in model {formula}"):
                     refuse_circular("edges", formula.terms[0], cohort)
                     rows = edge_analyses.model_edges(
-                        networks, formula.terms, weight, density, cohort.study.site
+                        networks, formula.map_terms(), weight, density, cohort.study.site
                     )
                     results.add("statistics/model_edges", rows, method, model=str(formula), **leading)
 

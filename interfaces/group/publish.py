@@ -13,8 +13,8 @@ from smallvessel.interfaces.base import Step
 from smallvessel.interfaces.group.analysis import AnalysisInputs
 from smallvessel.interfaces.group.cohort import Cohort
 from smallvessel.interfaces.group.published import RECORD, GroupFiles, describe_study, files_of_outcomes
-from smallvessel.interfaces.group.replacement import checksum, free_name, replace_files
 from smallvessel.interfaces.io.files import PARTIAL_PREFIX, plain, write_json, write_text
+from smallvessel.interfaces.io.replacement import checksum, free_name, replace_files
 from smallvessel.interfaces.io.tables import read_json, write_tsv
 from smallvessel.interfaces.publishing.records import FORMAT_VERSION, DamagedRecordError, read_versioned
 from smallvessel.reports.group.page import render_group_page

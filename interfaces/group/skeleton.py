@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.volume import Grid, Volume
+from smallvessel.algorithms.stats.derived import with_derived
 from smallvessel.algorithms.stats.formula import Term, Variable, parse_formula
 from smallvessel.algorithms.stats.mass_univariate import map_design
 from smallvessel.algorithms.stats.study import Omissions, adjusted
@@ -114,8 +115,8 @@ class SkeletonTests(Analysis):
         for number, formula in enumerate(map(parse_formula, settings.formulas), start=1):
             with results.omissions.attempt(f"skeleton in model {formula}"):
                 refuse_circular("skeleton maps", formula.terms[0], cohort)
-                rows = test(f"model-{number}", skeletons.table, formula.terms)
-                rows = with_warnings(rows, skeletons.table, formula.terms, study.site)
+                table, terms = with_derived(skeletons.table, formula.variables), formula.map_terms()
+                rows = with_warnings(test(f"model-{number}", table, terms), table, terms, study.site)
                 results.add("skeleton/skeleton_tests", rows, method, model=str(formula), **leading)
         if by_site:
             with results.omissions.attempt("skeleton of site against site"):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.stats.derived import with_derived
 from smallvessel.algorithms.stats.design import PERSON
 from smallvessel.algorithms.stats.formula import Formula, Variable, parse_formula
 from smallvessel.algorithms.stats.marker_analyses import WMH_VOLUME
@@ -75,7 +76,8 @@ class TractStatistics(Analysis):
         results: Results,
         title: str,
     ) -> tuple[list[Row], str]:
-        terms, total = list(formula.terms), None
+        terms, total = list(formula.map_terms()), None
+        table = with_derived(table, formula.variables)
         refuse_circular("tracts' WMH" if measure == _LOAD else "tracts' diffusion", terms[0], cohort)
         method = "Diffusion measures were tested tract by tract (HCP1065; Yeh, 2022)"
         if measure == _LOAD:

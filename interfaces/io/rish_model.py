@@ -1,10 +1,10 @@
 """A RISH model on disk: model.json, the template, and each site's features and scales."""
 
 import hashlib
+import logging
 import os
 import re
-import shutil
-import uuid
+import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from importlib.metadata import version
@@ -17,13 +17,15 @@ from smallvessel.algorithms.harmonization.mean_signal import MeanFilter
 from smallvessel.algorithms.harmonization.model import FurtherShell, Model, Site
 from smallvessel.algorithms.harmonization.settings import TemplateSettings
 from smallvessel.algorithms.harmonization.shells import Quality
-from smallvessel.interfaces.io.files import PARTIAL_PREFIX, write_json
+from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.replacement import checksum, free_name, replace_files
 from smallvessel.interfaces.io.tables import read_json, require_file
 
 # 2 lacks each site's `curve`, `mean_noise`, `mean_filter` and `further`; 1 also `roughness`, `blur`, `noise`.
 FORMAT_VERSION = 3
 FOLDER = "harmonization"
 DESCRIPTION, TEMPLATE, TRENDS = "model.json", "template.nii.gz", "reference_trends.nii.gz"
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError, StopIteration)
 _COPY_AGAIN = "Copy the whole model folder again, or train it anew with harmonize --retrain"
 
 
@@ -112,11 +114,6 @@ def _file_names(model: Model) -> list[str]:
     return names
 
 
-def _sha256(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def read_model(folder: Path) -> Model:
     """The model's description, once every file is known to be the one that it was written with."""
     path = folder / DESCRIPTION
@@ -131,13 +128,13 @@ def read_model(folder: Path) -> Model:
     try:
         model = _parse(content)
         expected = {name: model.files[name] for name in _file_names(model)}
-    except (KeyError, TypeError, ValueError, AttributeError, StopIteration) as error:
+    except _MALFORMED as error:
         cause = f"this is not a whole description of a model ({type(error).__name__}: {error})"
         raise InputError(cause, _COPY_AGAIN, path) from None
-    for name, checksum in expected.items():
+    for name, wanted in expected.items():
         if not (folder / name).exists() and not (folder / name).is_symlink():
             raise MissingInputError("this file of the model is missing", _COPY_AGAIN, folder / name)
-        if _sha256(require_file(folder / name)) != checksum:
+        if checksum(require_file(folder / name)) != wanted:
             raise InputError("this file is damaged or belongs to another model", _COPY_AGAIN, folder / name)
     return model
 
@@ -179,26 +176,47 @@ def _parse_site(content: dict[str, Any]) -> Site:
 
 
 def write_model(model: Model, sources: Mapping[str, Path], folder: Path) -> Path:
-    """Put the files that `sources` gives for each name in place of `folder`, all together."""
-    partial, old = (
-        folder.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{folder.name}") for _ in range(2)
-    )
-    try:
-        partial.mkdir(parents=True)
-        for name in _file_names(model):
-            shutil.copyfile(sources[name], partial / name)
-            # Nipype knows a file by its date, and would run the earlier sites again if that changed.
-            status = os.stat(sources[name])
-            os.utime(partial / name, ns=(status.st_atime_ns, status.st_mtime_ns))
-        model = replace(model, files={name: _sha256(partial / name) for name in _file_names(model)})
-        heading = {"format_version": FORMAT_VERSION, "generated_by": f"smallvessel {version('smallvessel')}"}
-        write_json(partial / DESCRIPTION, {**heading, "model_id": model_id(model), **asdict(model)})
-        if folder.exists():
-            folder.rename(old)
-        partial.rename(folder)
-    finally:
-        if old.exists() and not folder.exists():
-            old.rename(folder)
-        for leftover in (partial, old):
-            shutil.rmtree(leftover, ignore_errors=True)
+    """Put the files that `sources` gives for each name in place of the model in `folder`, all together.
+
+    Nothing else there is touched. A file of the user's that has one of the names is kept beside it.
+    """
+    model = replace(model, files={name: checksum(Path(sources[name])) for name in _file_names(model)})
+    present = {name: checksum(folder / name) for name in model.files if (folder / name).is_file()}
+    # Nipype knows a file by its date, and would run the earlier sites again if that changed.
+    new = {
+        folder / name: Path(sources[name])
+        for name, wanted in model.files.items()
+        if present.get(name) != wanted
+    }
+    earlier = _own_files(folder)
+    old = [path for path in earlier if path in new or path.name not in model.files]
+    kept = {
+        path: free_name(path)
+        for path in (*new, folder / DESCRIPTION)
+        if os.path.lexists(path) and path not in old
+    }
+    heading = {"format_version": FORMAT_VERSION, "generated_by": f"smallvessel {version('smallvessel')}"}
+    with tempfile.TemporaryDirectory() as scratch:
+        described = write_json(
+            Path(scratch, DESCRIPTION), {**heading, "model_id": model_id(model), **asdict(model)}
+        )
+        # The description goes first and comes last, so a run that is killed leaves no mixture of models.
+        replace_files(old, kept, new | {folder / DESCRIPTION: described})
+    for path, name in kept.items():
+        logging.getLogger("smallvessel").warning(
+            "%s is not as a model left it, and is kept as %s.", path, name.name
+        )
     return folder / DESCRIPTION
+
+
+def _own_files(folder: Path) -> list[Path]:
+    """The description of the model that is there, and those of its images that are as it wrote them."""
+    try:
+        model = _parse(read_json(folder / DESCRIPTION))
+        written = {folder / name: model.files[name] for name in _file_names(model)}
+    except (InputError, *_MALFORMED):
+        return []
+    return [
+        folder / DESCRIPTION,
+        *(path for path, was in written.items() if path.is_file() and checksum(path) == was),
+    ]

@@ -5,11 +5,12 @@ from pathlib import Path
 from statistics import mode
 
 from smallvessel.algorithms.errors import InputError, MissingInputError, UsageError, blaming
+from smallvessel.algorithms.stats.derived import with_derived
 from smallvessel.algorithms.stats.design import require_columns
 from smallvessel.algorithms.stats.formula import Formula, parse_formula
 from smallvessel.algorithms.stats.lesion_masks import Blocks, describe_grid
 from smallvessel.algorithms.stats.lesion_model import model_people, numeric_covariate
-from smallvessel.algorithms.stats.regression import fit_marker
+from smallvessel.algorithms.stats.models import fit_model
 from smallvessel.algorithms.stats.settings import GroupSettings, LesionMapSettings
 from smallvessel.interfaces.group.cohort import Cohort, outcomes_of
 from smallvessel.interfaces.io.lesion_model import load_model
@@ -26,10 +27,9 @@ def check_request(cohort: Cohort, people: Participants, settings: GroupSettings,
                 "this input lies among the results that the run replaces", "Copy it elsewhere", path
             )
     for formula in map(parse_formula, settings.models.formulas):
-        columns = [*formula.predictors, *(outcome.column for outcome in formula.outcomes)]
-        people.require(*(column for column in columns if column in people.columns))
+        people.require(*(column for column in formula.columns if column in people.columns))
         try:
-            _check_model(cohort, formula, columns)
+            _check_model(cohort, formula)
         except InputError as error:
             raise InputError(f"--model '{formula}': {error.cause}", error.remedy) from None
     if not {"lesion-model", "lesion-tests"} <= set(settings.skip):
@@ -38,15 +38,15 @@ def check_request(cohort: Cohort, people: Participants, settings: GroupSettings,
         _check_reference(cohort, settings.reference_edges)
 
 
-def _check_model(cohort: Cohort, formula: Formula, columns: list[str]) -> None:
+def _check_model(cohort: Cohort, formula: Formula) -> None:
     """Each named outcome must fit, harmonized or not; of all the markers, at least one must."""
-    require_columns(cohort.table(), columns)
+    require_columns(with_derived(cohort.table(), formula.variables), formula.columns)
     faults: dict[str, InputError] = {}
     fitted = set()
     for harmonized, table, own in cohort.variants():
         for outcome in outcomes_of(formula, cohort, harmonized, own):
             try:
-                fit_marker(table, outcome, formula.terms)
+                fit_model(table, outcome, formula)
                 fitted.add(str(outcome))
             except InputError as error:
                 faults.setdefault(str(outcome), error)

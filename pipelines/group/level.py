@@ -7,7 +7,9 @@ from pathlib import Path
 from textwrap import shorten
 
 from smallvessel.algorithms.stats.design import PERSON
+from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort
+from smallvessel.interfaces.group.combat import add_adjusted_markers
 from smallvessel.interfaces.group.publish import GROUP_FOLDER, write_report
 from smallvessel.interfaces.group.published import RECORD
 from smallvessel.interfaces.io.files import write_text
@@ -37,6 +39,8 @@ def plan(request: GroupRequest) -> GroupPlan:
         return GroupPlan(request)
     people = read_participants(run.bids_dir)
     cohort = gather_cohort(run, people, request.choices)
+    if settings.combat:
+        add_adjusted_markers(cohort, list(map(parse_formula, settings.models.formulas)))
     check_request(cohort, people, settings, run.output_dir / GROUP_FOLDER)
     if run.sloppy:
         cohort.notes.append("--sloppy was used: the lesion model is coarse. Do not publish these results.")

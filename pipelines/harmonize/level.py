@@ -160,15 +160,11 @@ def _earlier_model(request: HarmonizeRequest) -> tuple[Path | None, Model | None
     """The model to add to, and its folder."""
     folder, given = request.run.output_dir / FOLDER, request.model
     exists = (folder / DESCRIPTION).exists()
-    if (
-        not exists
-        and folder.exists()
-        and (not folder.is_dir() or any(folder.iterdir()))
-        and not request.retrain
-    ):
-        raise UsageError(
-            "this is in the way of the model, and is not one", "Move it, or pass --retrain", folder
-        )
+    if folder.exists() and not folder.is_dir():
+        raise UsageError("this file is in the way of the model's folder", "Move it", folder)
+    if not exists and folder.exists() and any(folder.iterdir()) and not request.retrain:
+        remedy = "Move it, or pass --retrain to write a model beside what it holds"
+        raise UsageError("this is in the way of the model, and is not one", remedy, folder)
     if given and given != folder.resolve():
         model = read_model(given)
         if not exists or request.retrain:

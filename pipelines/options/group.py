@@ -27,9 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="FORMULA",
-        help="such as 'psmd ~ group + age + sex' (. for all markers); "
+        help="such as 'psmd ~ group + age + sex' (. for all markers), "
+        "'logistic(dementia) ~ psmd + (1 | site)', 'survival(followup, stroke) ~ psmd' or "
+        "'psmd ~ years * arm + (years | participant_id)'; "
         "its first term is also tested at edges, on the skeleton, in the lesion masks and in each tract",
     )
+    add("--combat", action="store_true", help="add <marker>_combat, adjusted for site by ComBat")
     add("--group-column", metavar="COLUMN", help="of patients and controls (default: group)")
     add(
         "--control-group", metavar="NAME", help="the controls' value there (default: control, HC or the like)"
@@ -91,6 +94,7 @@ def settings_from(args: argparse.Namespace) -> GroupSettings:
         reference_edges=args.reference_edges and str(args.reference_edges),
         lesion_model_file=model_file
         and str(model_file / "lesion_model.npz" if model_file.is_dir() else model_file),
+        combat=args.combat,
     )
 
 

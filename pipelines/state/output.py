@@ -28,7 +28,11 @@ _BIDSIGNORE = (
     *("*_confluence.*", "*_dwimap.*", "*_markers.*", "*_nodes.*", "*_relmat.*", "*_streamlines.*"),
     *("*_diffusion.*", "*_lesions.*", "*_timeseries.*", "*_xfm.*"),
     # Spelt out, since the validator does not match desc-*.
-    *(f"*_desc-{desc}_dwi.{table}" for desc in ("preproc", "harmonized", "harmonizedshells") for table in ("bval", "bvec")),
+    *(
+        f"*_desc-{desc}_dwi.{table}"
+        for desc in ("preproc", "harmonized", "harmonizedshells")
+        for table in ("bval", "bvec")
+    ),
     *("/group", "/harmonization", "/review", "/set-aside"),
 )
 _SIGNS_OF_BIDS = ("dataset_description.json", "sub-*/", "ses-*/", "anat/", "dwi/")

@@ -87,7 +87,7 @@ def _fit(args: argparse.Namespace) -> None:
     with blaming(args.table):
         rows, values, groups = model_people(table, args.covariate, args.by)
         for formula in formulas:
-            map_design(table, formula.terms)
+            map_design(table, formula.map_terms())
     with_masks = set(table["participant_id"])
     notes = [f"sub-{label} has no mask." for label in people.subjects if f"sub-{label}" not in with_masks]
     notes += [
@@ -113,7 +113,7 @@ def _fit(args: argparse.Namespace) -> None:
         {"model": str(formula), **row}
         for number, formula in enumerate(formulas, start=1)
         for row in write_lesion_tests(
-            table, masks, formula.terms, permutations, args.output / f"model-{number}"
+            table, masks, formula.map_terms(), permutations, args.output / f"model-{number}"
         )
     ]
     for name, content in tables.items():

@@ -82,7 +82,9 @@ def _with_intervals(row: Row) -> Row:
     for stem in [column.removesuffix("_low") for column in row if column.endswith("ci_low")]:
         low, high = joined.pop(f"{stem}_low"), joined.pop(f"{stem}_high")
         choices = _INTERVALS.get(stem, [stem.removesuffix("_ci")])
-        column = next(name for name in choices if name in row and f"{name}_ci_low" not in row)
+        column = next(
+            name for name in choices if name in row and (stem != "ci" or f"{name}_ci_low" not in row)
+        )
         if row[column] is not None and (low, high) != (None, None):
             joined[column] = f"{_short(row[column])} ({_short(low)}\xa0to\xa0{_short(high)})"
     if (kind := row.get("effect_kind") or "").endswith("_ratio"):

@@ -125,12 +125,18 @@ def significant_maps(published: PublishedGroup) -> Iterator[SignificantMap]:
     """The first of the voxelwise tests that found anything."""
     tests = [
         (name.partition("/")[0], row)
-        for name in ("lesions/lesion_tests", "skeleton/skeleton_tests", "skeleton/skeleton_sites")
+        for name in (
+            "lesions/lesion_tests",
+            "skeleton/skeleton_tests",
+            "skeleton/skeleton_sites",
+            "whole_brain/whole_brain_sites",
+        )
         for row in read_rows(published, name)
         if row["significant_positive"] + row["significant_negative"]
     ]
     for folder, row in tests[:_MAX_MAPS]:
-        what = f"Skeleton {row['parameter'].upper()}" if "parameter" in row else "Lesion masks"
+        where = folder.capitalize().replace("_", "-")
+        what = f"{where} {row['parameter'].upper()}" if "parameter" in row else "Lesion masks"
         caption = (
             f"{what}{', harmonized' * bool(row.get('harmonized'))}: {row['term']}"
             f"{' in ' + row['model'] if 'model' in row else ''}. Corrected p ≤ 0.05 in "

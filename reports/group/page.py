@@ -100,7 +100,12 @@ class _Results:
         ]
 
     def of_maps(self) -> list[_Result]:
-        names = ("lesions/lesion_tests", "skeleton/skeleton_tests", "skeleton/skeleton_sites")
+        names = (
+            "lesions/lesion_tests",
+            "skeleton/skeleton_tests",
+            "skeleton/skeleton_sites",
+            "whole_brain/whole_brain_sites",
+        )
         tests = [result for name in names for result in self.of(name, hidden=["peak_x", "peak_y", "peak_z"])]
         return (
             self.of("lesions/lesion_growth", figures=["lesions_growth"], opened=True, hidden=["map"]) + tests

@@ -19,10 +19,10 @@ from smallvessel.interfaces.harmonization.scans import (
     RegisterScan,
 )
 from smallvessel.interfaces.io.diffusion_template import load_target
-from smallvessel.interfaces.io.files import write_json
+from smallvessel.interfaces.io.files import write_json, write_text
 from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
 from smallvessel.interfaces.io.images import load_mask, load_volume, save_volume
-from smallvessel.interfaces.io.rish_model import SiteModel, file_label, read_model
+from smallvessel.interfaces.io.rish_model import SiteModel, file_label, read_model, write_model
 from smallvessel.interfaces.io.stamps import file_stamp
 from smallvessel.interfaces.io.tables import read_table
 from smallvessel.interfaces.publishing.findings import Findings
@@ -424,6 +424,20 @@ def test_an_earlier_format_opens_and_takes_a_new_site_without_later_filters(copi
         sites = read_model(folder).sites
         assert sites.pop(ODD).mean_filter is None
         assert sites == plain
+
+
+def test_writing_a_model_deletes_only_the_earlier_model_s_files(trained, tmp_path):
+    source, folder = trained / "out/harmonization", tmp_path / "model"
+    model = read_model(shutil.copytree(source, folder))
+    theirs = {"notes.txt": "a", "qc/site-B_features.nii.gz": "b", "site-B_order-0_scale.nii.gz": "edited"}
+    for name, text in (theirs | {"template.nii.gz": "edited too"}).items():
+        write_text(folder / name, text)
+    smaller = replace(model, sites={"A": model.reference})
+    write_model(smaller, {name: source / name for name in model.files}, folder)
+    theirs["template_kept-1.nii.gz"] = "edited too"
+    assert {name: (folder / name).read_text() for name in theirs} == theirs
+    found = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+    assert found == {"model.json", *read_model(folder).files, *theirs}
 
 
 def test_a_model_saved_again_by_an_editor_is_the_same(trained, tmp_path):

@@ -58,8 +58,11 @@ def test_a_site_s_width_of_md_becomes_the_reference_s(reference, site):
     quality = site_quality([scan.measure()[0]], site_quality([goal.measure()[0]], None))
     assert quality.mean_filter.weight == pytest.approx(reference[0] - site[0], abs=0.025)
     wanted = width(goal.dwi, goal.gradients)
-    assert abs(width(scan.dwi, scan.gradients) / wanted - 1) > 0.2
-    assert width(*harmonized(scan, quality.mean_filter)) == pytest.approx(wanted, rel=0.08)
+    before, after = (
+        abs(width(*one) - wanted)
+        for one in ((scan.dwi, scan.gradients), harmonized(scan, quality.mean_filter))
+    )
+    assert after < 0.25 * before and before > 0.2 * wanted
 
 
 @pytest.mark.parametrize(("b", "b0s"), [(1000, 1), (1400, 6), (700, 3)])

@@ -13,7 +13,7 @@ from smallvessel.pipelines.group.cohort import gather_cohort
 from smallvessel.pipelines.request import CohortChoices
 from smallvessel.resources.template import SPACE
 
-HEAVY = ("lesion-model", "lesion-tests", "network-sweep", "edges", "skeleton", "figures")
+HEAVY = ("lesion-model", "lesion-tests", "network-sweep", "edges", "skeleton", "whole-brain", "figures")
 
 
 class Example:

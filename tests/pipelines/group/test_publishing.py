@@ -5,8 +5,9 @@ import os
 
 import pytest
 
-from smallvessel.interfaces.group import publish, replacement
+from smallvessel.interfaces.group import publish
 from smallvessel.interfaces.group.methods import merge_methods
+from smallvessel.interfaces.io import replacement
 
 
 def contents(*paths):
