@@ -9,6 +9,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.diffusion.fod_peaks import main_peaks
 from smallvessel.algorithms.diffusion.motion import correct_motion
 from smallvessel.algorithms.diffusion.resampling import Corrected, resample_series
 from smallvessel.algorithms.diffusion.series import Series
@@ -46,6 +50,15 @@ def mrtrix(folder: Path, command: str) -> float:
     subprocess.run([*command.split(), "-nthreads", "0", "-quiet", "-force"], cwd=folder, check=True)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def peak_angles(first: NDArray, second: NDArray) -> NDArray:
+    """The degrees between the main peaks of two sets of FODs."""
+    peaks = main_peaks(first), main_peaks(second)
+    cosines = np.abs(np.prod(peaks, axis=0).sum(axis=1)) / (
+        np.linalg.norm(peaks, axis=2).prod(axis=0) + 1e-12
+    )
+    return np.degrees(np.arccos(cosines.clip(0, 1)))
 
 
 def run_chosen(benchmarks: dict[str, Callable[[], None]], names: list[str]) -> None:

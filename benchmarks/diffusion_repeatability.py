@@ -3,7 +3,7 @@
 smallvessel $SMALLVESSEL_DATA/dwi OUT participant --fix-bvecs
 python benchmarks/diffusion_repeatability.py sessions OUT
 python benchmarks/diffusion_repeatability.py strides OUT    # repeats sub-sagittal ses-ap in another order
-python benchmarks/diffusion_repeatability.py simulated      # 2 mm and 64 directions: bundles and memory
+python benchmarks/diffusion_repeatability.py simulated      # 2 mm and three shells: bundles and cost
 """
 
 import itertools
@@ -24,6 +24,8 @@ from smallvessel.bids_examples.diffusion import Protocol, scan_dwi, write_dwi
 from smallvessel.bids_examples.diffusion_tissue import BUNDLES, make_tissue
 from smallvessel.interfaces.io.images import load_volume
 from smallvessel.interfaces.io.tables import read_table
+
+THREE_SHELLS = Protocol(1000, 30, b0s=6, voxel_mm=2, snr=25, more_shells=((2000, 30), (3000, 34)))
 
 
 def one(session: Path, pattern: str) -> Path:
@@ -80,6 +82,12 @@ def sessions(output: Path) -> None:
             print(subject.name, pair[0].name, pair[1].name, np.round(row, 3))
         heads += [np.mean(list(pairs.values()), axis=0)] if pairs else []
     print("median over the heads", np.round(np.median(heads, axis=0), 3))
+    between = [
+        edge_dice(counts(first), counts(second), np.ones(90, bool))
+        for first, second in itertools.combinations(sorted(output.glob("sub-*/ses-*")), 2)
+        if first.parent != second.parent
+    ]
+    print(f"Dice (all) between heads: {np.median(between):.3f} (median of {len(between)} pairs)")
 
 
 def run_pipeline(root: Path) -> Path:
@@ -135,9 +143,9 @@ def strides(output: Path) -> None:
 def simulated() -> None:
     with tempfile.TemporaryDirectory() as name:
         stem = Path(name, "bids/sub-01/dwi/sub-01_dwi")
-        scan = scan_dwi(make_tissue().signal, Protocol(directions=64, b0s=4, voxel_mm=2, snr=25))
+        scan = scan_dwi(make_tissue().signal, THREE_SHELLS)
         # Padded with noise to the matrix of a scanner.
-        data = np.random.default_rng(0).rayleigh(40, (128, 128, scan.dwi.shape[2], 68)).astype(np.float32)
+        data = np.random.default_rng(0).rayleigh(40, (128, 128, scan.dwi.shape[2], 100)).astype(np.float32)
         data[: scan.dwi.shape[0], : scan.dwi.shape[1]] = scan.dwi.data
         write_dwi(replace(scan, dwi=scan.dwi.with_data(data)), stem)
         print("image of", data.shape)

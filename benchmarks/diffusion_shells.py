@@ -1,25 +1,31 @@
 """Free water and multi-tissue deconvolution on scans of several shells, simulated from a real head.
 
-SMALLVESSEL_DATA=... OMP_NUM_THREADS=1 python benchmarks/diffusion_shells.py free-water
+SMALLVESSEL_DATA=... OMP_NUM_THREADS=1 python benchmarks/diffusion_shells.py free-water multi-tissue
 """
 
 import itertools
 import sys
+import tempfile
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from pathlib import Path
 
+import nibabel as nib
 import numpy as np
-from diffusion_data import real_series, run_chosen, timed
+from diffusion_data import mrtrix, peak_angles, real_series, run_chosen, timed
 from dipy.core.gradients import gradient_table
 from dipy.reconst.fwdti import FreeWaterTensorModel
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion.free_water import fit_free_water
 from smallvessel.algorithms.diffusion.gradients import Gradients
+from smallvessel.algorithms.diffusion.multi_tissue import deconvolve_tissues
 from smallvessel.algorithms.diffusion.resampling import resample_series
 from smallvessel.algorithms.diffusion.tensor import TensorMaps, fit_tensor
+from smallvessel.algorithms.diffusion.tissue_responses import Responses, estimate_responses
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.bids_examples.diffusion import Protocol
+from smallvessel.interfaces.io.images import save_volume
 
 SNR = 30
 
@@ -82,5 +88,42 @@ def free_water() -> None:
         )
 
 
+def multi_tissue() -> None:
+    """Both deconvolve every 12th voxel, at lmax 8 and with our responses."""
+    head = real_head()
+    for shells in ({1000: 30, 2000: 30, 3000: 34}, {2000: 60}):
+        gradients, none = protocol(shells), np.zeros_like(head.mask)
+        signal = head.scan(gradients).data[head.mask]
+        maps = head.maps.fa, head.maps.direction
+        responses = estimate_responses(signal, gradients, head.mask, *maps, 8, none, none)
+        signal, fa = signal[::12], head.maps.fa.data[head.mask][::12]
+        deconvolve_tissues(signal[:100], gradients, responses, 8)
+        ours, seconds = timed(partial(deconvolve_tissues, signal, gradients, responses, 8))
+        theirs, their_seconds = msmt_csd(signal, gradients, responses)
+        angles = peak_angles(ours[fa > 0.25, :45], theirs[fa > 0.25, :45])
+        apart = np.sqrt(4 * np.pi) * np.abs(ours - theirs)[:, [0, *range(45, ours.shape[1])]].mean(axis=0)
+        print(
+            f"b = {list(shells)}: {1e6 * seconds / len(signal):.0f} µs a voxel, "
+            f"{their_seconds / seconds:.0f} times MRtrix3's speed; "
+            f"main peaks {np.median(angles):.2f}° apart (median, FA over 0.25); "
+            f"tissue volumes differ by {apart.round(3)}"
+        )
+
+
+def msmt_csd(signal: NDArray, gradients: Gradients, responses: Responses) -> tuple[NDArray, float]:
+    tissues = {"wm": responses.white, "gm": responses.grey, "csf": responses.fluid}
+    tissues = {name: rows for name, rows in tissues.items() if rows is not None}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        save_volume(Volume(signal[:, None, None], np.eye(4)), folder / "dwi.nii")
+        np.savetxt(folder / "grad.b", np.column_stack([gradients.directions, gradients.bvals]))
+        for tissue, rows in tissues.items():
+            np.savetxt(folder / f"{tissue}.txt", rows)
+        files = " ".join(f"{tissue}.txt {tissue}.nii" for tissue in tissues)
+        seconds = mrtrix(folder, f"dwi2fod msmt_csd dwi.nii {files} -grad grad.b")
+        found = [nib.load(folder / f"{tissue}.nii").get_fdata(dtype=np.float32) for tissue in tissues]
+    return np.hstack([values.reshape(len(signal), -1) for values in found]), seconds
+
+
 if __name__ == "__main__":
-    run_chosen({"free-water": free_water}, sys.argv[1:])
+    run_chosen({"free-water": free_water, "multi-tissue": multi_tissue}, sys.argv[1:])

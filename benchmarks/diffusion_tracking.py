@@ -14,12 +14,11 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from diffusion_data import mrtrix, run_chosen, sagittal_at_2mm, timed
+from diffusion_data import mrtrix, peak_angles, run_chosen, sagittal_at_2mm, timed
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion.connectome import ConnectomeBuilder
 from smallvessel.algorithms.diffusion.deconvolution import deconvolve
-from smallvessel.algorithms.diffusion.fod_peaks import main_peaks
 from smallvessel.algorithms.diffusion.normalization import normalize
 from smallvessel.algorithms.diffusion.resampling import Corrected
 from smallvessel.algorithms.diffusion.response import estimate_response, single_fibre_voxels
@@ -101,11 +100,7 @@ def peer() -> None:
             read_matrix(folder / "nos.csv"),
         )
     white = case.maps.fa.data > 0.25
-    ours, theirs = (main_peaks(volume.data[white]) for volume in (fod, their_fod))
-    cosines = np.abs((ours * theirs).sum(axis=1)) / (
-        np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1) + 1e-12
-    )
-    angle = np.median(np.degrees(np.arccos(cosines.clip(0, 1))))
+    angle = np.median(peak_angles(fod.data[white], their_fod.data[white]))
     upper = np.triu_indices(90, 1)
     correlation = np.corrcoef(matrices["nos"][upper], their_counts[upper])[0, 1]
     print(f"CSD: {our_csd:.1f} s, dwi2fod {csd:.1f} s, {csd / our_csd:.1f}×; peaks {angle:.2f}° apart")

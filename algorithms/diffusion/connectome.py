@@ -20,21 +20,32 @@ class ConnectomeBuilder:
         self._regions = Volume(np.ascontiguousarray(regions.data, np.int32), regions.affine)
         self._radius = float(search_radius_mm)
         self._sums = np.zeros((node_count, node_count, len(EDGE_MEASURES)))
+        self._mm_in_wmh: NDArray | None = None
 
     def add(self, streamlines: Streamlines) -> None:
-        """Add streamlines whose sampled maps are FA and MD. Loops back to a node are ignored."""
+        """Add streamlines whose sampled maps are FA, MD and perhaps WMH. Loops back to a node are ignored."""
         voxels = apply_affine(np.linalg.inv(self._regions.affine), streamlines.ends.reshape(-1, 3))
         spacing = np.asarray(self._regions.spacing, float)
         nodes = _nearest_regions(self._regions.data, voxels, spacing, self._radius).reshape(-1, 2)
         joined = (nodes > 0).all(axis=1) & (nodes[:, 0] != nodes[:, 1])
-        values = np.column_stack([np.ones(len(nodes)), streamlines.lengths_mm, streamlines.means])
-        np.add.at(self._sums, tuple(nodes[joined].T - 1), values[joined])
+        edges, lengths, means = tuple(nodes[joined].T - 1), streamlines.lengths_mm, streamlines.means
+        np.add.at(self._sums, edges, np.column_stack([np.ones(len(nodes)), lengths, means[:, :2]])[joined])
+        if means.shape[1] > 2:
+            if self._mm_in_wmh is None:
+                self._mm_in_wmh = np.zeros(self._sums.shape[:2])
+            np.add.at(self._mm_in_wmh, edges, (lengths * means[:, 2])[joined])
 
     def matrices(self) -> dict[str, NDArray[np.float64]]:
-        """The number of streamlines of each edge, and their mean length (mm), FA and MD."""
+        """The number of streamlines of each edge, and their mean length (mm), FA and MD.
+
+        If WMH were sampled, `wmh` is the share of the streamlines' summed length that lies in them.
+        """
         sums = self._sums + self._sums.transpose(1, 0, 2)
+        in_wmh = {}
+        if self._mm_in_wmh is not None:
+            in_wmh["wmh"] = (self._mm_in_wmh + self._mm_in_wmh.T) / np.maximum(sums[..., 1], 1e-9)
         sums[..., 1:] /= np.maximum(sums[..., :1], 1)
-        return {name: sums[..., column] for column, name in enumerate(EDGE_MEASURES)}
+        return {name: sums[..., column] for column, name in enumerate(EDGE_MEASURES)} | in_wmh
 
 
 @kernel

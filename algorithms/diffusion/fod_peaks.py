@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion import harmonics
-from smallvessel.algorithms.kernels import kernel
+from smallvessel.algorithms.kernels import chunks, kernel
 
 MAX_TURN = 0.2
 # Newton's error after a step of this many radians is of the order of its square.
 LAST_STEP = 0.03
+MOST_STEPS = 30
 SEARCH_DIRECTIONS = 64
 
 
@@ -28,6 +29,17 @@ class Polynomial(NamedTuple):
     source: NDArray[np.uint32]
     """The coefficient that each such monomial descends from, in each derivative."""
     factor: NDArray[np.float32]
+
+
+class Climbers(NamedTuple):
+    """Searches that run side by side, one in each column, so that the processor's vector registers serve."""
+
+    monomials: NDArray[np.float32]
+    axes: NDArray[np.float32]
+    amplitudes: NDArray[np.float32]
+    """Of the peak, if the last step reached one; else NaN."""
+    powers: NDArray[np.float32]
+    scratch: NDArray[np.float32]
 
 
 def _exponents(degree: int) -> list[tuple[int, ...]]:
@@ -62,82 +74,85 @@ def largest_sampled(coefficients: NDArray[np.float32]) -> NDArray[np.float64]:
 def main_peaks(coefficients: NDArray[np.float32]) -> NDArray[np.float64]:
     """For each row of SH coefficients, the axis of the largest peak times its amplitude."""
     tables, convert = as_polynomial(harmonics.supported_order(coefficients.shape[1]))
-    monomials = np.ascontiguousarray(coefficients @ convert, np.float32)
-    return _climb_all(monomials, largest_sampled(coefficients), tables)
-
-
-@kernel
-def _climb_all(
-    monomials: NDArray[np.float32], starts: NDArray[np.float64], tables: Polynomial
-) -> NDArray[np.float64]:
-    peaks, powers = np.zeros_like(starts), np.ones((3, tables.degree))
-    for row in range(len(starts)):
-        x, y, z = starts[row]
-        x, y, z, amplitude = climb(monomials[row], x, y, z, tables, powers)
-        peaks[row] = x * amplitude, y * amplitude, z * amplitude
+    peaks, starts = np.zeros((len(coefficients), 3)), largest_sampled(coefficients)
+    for part in chunks(len(peaks), 256):
+        lanes = climbers(len(convert), tables.degree, len(starts[part]))
+        lanes.monomials[:], lanes.axes[:] = (coefficients[part] @ convert).T, starts[part].T
+        for _ in range(MOST_STEPS):
+            climb_once(lanes, tables)
+        peaks[part] = np.nan_to_num(lanes.axes * lanes.amplitudes).T
     return peaks
 
 
 @kernel
-def climb(
-    monomials: NDArray[np.float32],
-    x: float,
-    y: float,
-    z: float,
-    tables: Polynomial,
-    powers: NDArray[np.float64],
-) -> tuple[float, float, float, float]:
-    """The peak uphill of a unit vector, and its amplitude (0 if none is found).
+def climbers(size: int, degree: int, count: int) -> Climbers:
+    return Climbers(
+        np.zeros((size, count), np.float32),
+        np.ones((3, count), np.float32),
+        np.zeros(count, np.float32),
+        np.ones((3, degree, count), np.float32),
+        np.zeros((7, count), np.float32),
+    )
 
-    `powers` is scratch space: ones, of shape (3, degree).
-    """
+
+@kernel
+def _second_derivatives(lanes: Climbers, tables: Polynomial) -> None:
+    """Into the first six rows of the scratch space."""
+    monomials, axes, _, powers, scratch = lanes
     degree, exponents, source, factor = tables
-    for _ in range(30):
+    count = axes.shape[1]
+    for axis in range(3):
         for power in range(1, degree - 1):
-            powers[0, power] = powers[0, power - 1] * x
-            powers[1, power] = powers[1, power - 1] * y
-            powers[2, power] = powers[2, power - 1] * z
-        xx = yy = zz = xy = xz = yz = 0.0
-        for m in range(len(exponents)):
-            term = powers[0, exponents[m, 0]] * powers[1, exponents[m, 1]]
-            term *= powers[2, exponents[m, 2]]
-            xx += term * (factor[m, 0] * monomials[source[m, 0]])
-            yy += term * (factor[m, 1] * monomials[source[m, 1]])
-            zz += term * (factor[m, 2] * monomials[source[m, 2]])
-            xy += term * (factor[m, 3] * monomials[source[m, 3]])
-            xz += term * (factor[m, 4] * monomials[source[m, 4]])
-            yz += term * (factor[m, 5] * monomials[source[m, 5]])
-        gx = (xx * x + xy * y + xz * z) / (degree - 1)
-        gy = (xy * x + yy * y + yz * z) / (degree - 1)
-        gz = (xz * x + yz * y + zz * z) / (degree - 1)
+            for lane in range(count):
+                powers[axis, power, lane] = powers[axis, power - 1, lane] * axes[axis, lane]
+    for row in range(6):
+        for lane in range(count):
+            scratch[row, lane] = 0
+    for m in range(len(exponents)):
+        i, j, k = exponents[m, 0], exponents[m, 1], exponents[m, 2]
+        for lane in range(count):
+            scratch[6, lane] = powers[0, i, lane] * powers[1, j, lane] * powers[2, k, lane]
+        for row in range(6):
+            weight, origin = factor[m, row], source[m, row]
+            for lane in range(count):
+                scratch[row, lane] += weight * monomials[origin, lane] * scratch[6, lane]
+
+
+@kernel
+def climb_once(lanes: Climbers, tables: Polynomial) -> None:
+    """Turn each unit vector one step towards the peak uphill of it."""
+    _second_derivatives(lanes, tables)
+    axes, amplitudes, hessians = lanes.axes, lanes.amplitudes, lanes.scratch
+    # Single precision throughout, and no branch that the compiler cannot turn into a choice of values.
+    one, degree, max_turn = np.float32(1), np.float32(tables.degree), np.float32(MAX_TURN)
+    for lane in range(len(amplitudes)):
+        x, y, z = axes[0, lane], axes[1, lane], axes[2, lane]
+        xx, yy, zz = hessians[0, lane], hessians[1, lane], hessians[2, lane]
+        xy, xz, yz = hessians[3, lane], hessians[4, lane], hessians[5, lane]
+        gx = (xx * x + xy * y + xz * z) / (degree - one)
+        gy = (xy * x + yy * y + yz * z) / (degree - one)
+        gz = (xz * x + yz * y + zz * z) / (degree - one)
         radial = gx * x + gy * y + gz * z
         # Two tangents a and b (Duff et al. 2017), and the slopes and curvatures along them.
-        sign = 1.0 if z >= 0 else -1.0
-        scale = -1 / (sign + z)
-        ax, ay, az = 1 + sign * x * x * scale, sign * x * y * scale, -sign * x
+        sign = one if z >= 0 else -one
+        scale = -one / (sign + z)
+        ax, ay, az = one + sign * x * x * scale, sign * x * y * scale, -sign * x
         bx, by, bz = x * y * scale, sign + y * y * scale, -y
         slope_a, slope_b = gx * ax + gy * ay + gz * az, gx * bx + gy * by + gz * bz
         hx = xx * ax + xy * ay + xz * az
         hy = xy * ax + yy * ay + yz * az
         hz = xz * ax + yz * ay + zz * az
         aa, ab = hx * ax + hy * ay + hz * az - radial, hx * bx + hy * by + hz * bz
-        bb = xx + yy + zz - radial * (degree + 1) - aa
+        bb = xx + yy + zz - radial * (degree + one) - aa
         determinant = aa * bb - ab * ab
-        concave = aa < 0 and determinant > 0
-        if concave:
-            step_a = (ab * slope_b - bb * slope_a) / determinant
-            step_b = (ab * slope_a - aa * slope_b) / determinant
-        else:
-            step_a, step_b = slope_a, slope_b
+        concave = (aa < 0) & (determinant > 0)
+        step_a = (ab * slope_b - bb * slope_a) / determinant if concave else slope_a
+        step_b = (ab * slope_a - aa * slope_b) / determinant if concave else slope_b
         length = np.sqrt(step_a * step_a + step_b * step_b)
-        if not concave or length > MAX_TURN:
-            if length == 0:
-                break
-            step_a, step_b = step_a * MAX_TURN / length, step_b * MAX_TURN / length
-        norm = 1 / np.sqrt(1 + step_a * step_a + step_b * step_b)
-        x = (x + step_a * ax + step_b * bx) * norm
-        y = (y + step_a * ay + step_b * by) * norm
-        z = (z + step_a * az + step_b * bz) * norm
-        if concave and length < LAST_STEP:
-            return x, y, z, radial / degree + 0.5 * (step_a * slope_a + step_b * slope_b)
-    return x, y, z, 0.0
+        stretch = one if concave & (length <= max_turn) else max_turn / max(length, np.float32(1e-20))
+        step_a, step_b = step_a * stretch, step_b * stretch
+        x, y, z = x + step_a * ax + step_b * bx, y + step_a * ay + step_b * by, z + step_a * az + step_b * bz
+        norm = one / np.sqrt(x * x + y * y + z * z)
+        axes[0, lane], axes[1, lane], axes[2, lane] = x * norm, y * norm, z * norm
+        peak = radial / degree + np.float32(0.5) * (step_a * slope_a + step_b * slope_b)
+        amplitudes[lane] = peak if concave & (length < np.float32(LAST_STEP)) else np.float32(np.nan)

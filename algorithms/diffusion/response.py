@@ -34,7 +34,7 @@ def polynomial_terms(points: NDArray[np.floating], degree: int) -> NDArray[np.fl
     return np.column_stack([x[:, i] * y[:, j] * z[:, k] for i, j, k in powers])
 
 
-def _deep(mask: NDArray[np.bool_], like: Volume) -> NDArray[np.bool_]:
+def without_rim(mask: NDArray[np.bool_], like: Volume) -> NDArray[np.bool_]:
     """The mask without its rim, where noise and motion fake a high FA."""
     deep = ndimage.binary_erosion(mask, iterations=max(1, round(6 / min(like.spacing))))
     return deep if deep.any() else mask
@@ -47,7 +47,7 @@ def coil_gain(mean_dwi: Volume, fa: Volume, mask: NDArray[np.bool_]) -> NDArray[
     """
     points = np.argwhere(mask)
     terms = polynomial_terms((points - points.mean(axis=0)) / (np.ptp(points, axis=0) + 1), 3)
-    white = (_deep(mask, fa) & (fa.data > WHITE_MATTER_FA) & (mean_dwi.data > 0))[mask]
+    white = (without_rim(mask, fa) & (fa.data > WHITE_MATTER_FA) & (mean_dwi.data > 0))[mask]
     if white.sum() < 50 * terms.shape[1]:
         return np.ones(len(points))
     design, logs = terms[white], np.log(mean_dwi.data[mask][white])
@@ -61,9 +61,14 @@ def coil_gain(mean_dwi: Volume, fa: Volume, mask: NDArray[np.bool_]) -> NDArray[
     return np.exp(np.clip(terms @ solution, inside.min(), inside.max()) - np.median(inside))
 
 
-def single_fibre_voxels(fa: Volume, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def single_fibre_voxels(
+    fa: Volume, mask: NDArray[np.bool_], lesions: NDArray[np.bool_] | None = None
+) -> NDArray[np.bool_]:
     """The 4 ml of highest FA. Smoothing first prefers thick tracts to lone noisy voxels."""
-    score = np.where(_deep(mask, fa), ndimage.gaussian_filter(fa.data, 0.7), -1)
+    usable = without_rim(mask, fa)
+    if lesions is not None and (usable & ~lesions).any():
+        usable = usable & ~lesions
+    score = np.where(usable, ndimage.gaussian_filter(fa.data, 0.7), -1)
     count = min(round(SINGLE_FIBRE_ML / fa.voxel_ml), int((score >= 0).sum()))
     return score >= np.partition(score.ravel(), -count)[-count]
 

@@ -6,6 +6,7 @@ from smallvessel.algorithms.network.settings import ThresholdSettings
 
 ATLASES = ("AAL90", "Schaefer100", "Schaefer200")
 EDGE_MEASURES = ("nos", "length", "fa", "md")
+MULTI_TISSUE, SINGLE_TISSUE = "multi-tissue", "single-tissue"
 MINIMUM_COVERAGE = 0.85
 
 
@@ -25,7 +26,7 @@ class PreprocessingSettings:
 
 @dataclass(frozen=True)
 class TrackingSettings:
-    """Deconvolution and deterministic tracking. `lmax=None` chooses by the number of directions."""
+    """Deconvolution and tracking. `lmax=None` chooses by the number of directions."""
 
     lmax: int | None = None
     seed_spacing_mm: float = 2.0
@@ -36,6 +37,7 @@ class TrackingSettings:
     max_length_mm: float = 500.0
     search_radius_mm: float = 4.0
     save_streamlines: bool = False
+    method: str = MULTI_TISSUE
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion.connectome import ConnectomeBuilder
 from smallvessel.algorithms.diffusion.deconvolution import fibre_orientations
-from smallvessel.algorithms.diffusion.settings import EDGE_MEASURES, TrackingSettings
+from smallvessel.algorithms.diffusion.settings import EDGE_MEASURES, SINGLE_TISSUE, TrackingSettings
 from smallvessel.algorithms.diffusion.tracking import track
 from smallvessel.interfaces.base import Step, StepInputs
+from smallvessel.interfaces.diffusion.multi_tissue import load_boundaries
 from smallvessel.interfaces.diffusion.normalization import DwiInputs
+from smallvessel.interfaces.diffusion.regions import load_anatomy_share
 from smallvessel.interfaces.io.diffusion_template import load_parcellation
 from smallvessel.interfaces.io.gradients import load_dwi
 from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume, load_warp, save_volume
@@ -41,6 +43,7 @@ class Deconvolve(Step):
 
     input_spec = _FodInputs
     output_spec = _FodOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         result = fibre_orientations(
@@ -52,6 +55,7 @@ class Deconvolve(Step):
             self.inputs.num_threads,
         )
         findings = Findings(
+            markers={"tracking_method": SINGLE_TISSUE},
             methods=[
                 f"Fibre orientations came from constrained spherical deconvolution (Tournier et al., 2007) "
                 f"of the b = {result.b:.0f} s/mm² shell at lmax {result.lmax}, with the scan's own response."
@@ -114,10 +118,14 @@ class _TrackInputs(StepInputs):
     md = File(exists=True, mandatory=True)
     regions = traits.List(File(exists=True), mandatory=True, desc="one for each atlas")
     nodes = traits.List(File(exists=True), mandatory=True, desc="one for each atlas")
+    boundaries = File(exists=True, desc="from DeconvolveTissues")
+    wmh_mask = File(exists=True)
+    from_anatomy = File(exists=True, desc="needed with wmh_mask")
 
 
 class _TrackOutputs(TraitedSpec):
     matrices = traits.List(File(), desc="NOS, length, FA and MD of the first atlas, then of the next")
+    wmh_shares = traits.List(File(), desc="a matrix for each atlas; unset without wmh_mask")
     streamlines = File(desc="unset unless the settings ask for them")
     picture = File()
     findings = File()
@@ -128,6 +136,7 @@ class TrackConnectomes(Step):
 
     input_spec = _TrackInputs
     output_spec = _TrackOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         settings = self.optional("settings") or TrackingSettings()
@@ -136,13 +145,16 @@ class TrackConnectomes(Step):
             ConnectomeBuilder(load_labels(regions), len(read_table(nodes)), settings.search_radius_mm)
             for regions, nodes in zip(self.inputs.regions, self.inputs.nodes, strict=True)
         ]
-        maps = (load_volume(self.inputs.fa), load_volume(self.inputs.md))
+        maps = [load_volume(self.inputs.fa), load_volume(self.inputs.md)]
+        if (wmh := load_anatomy_share(self, "wmh_mask", mask.grid)) is not None:
+            maps.append(mask.with_data(wmh))
+        boundaries = load_boundaries(self.inputs.boundaries) if self.optional("boundaries") else None
         fod = load_volume(self.inputs.fod, series=True)
         seeds = mask.data.sum() * mask.voxel_ml * 1000 / settings.seed_spacing_mm**3
         stride, count, total_mm = max(1, round(seeds / SEEDS_PICTURED)), 0, 0.0
         pictured: list[NDArray] = []
         saved: list[NDArray] = []
-        for batch in track(fod, mask.data, settings, maps, self.inputs.num_threads):
+        for batch in track(fod, mask.data, settings, tuple(maps), self.inputs.num_threads, boundaries):
             for builder in builders:
                 builder.add(batch)
             pictured += [batch[index].copy() for index in range(-count % stride, len(batch), stride)]
@@ -154,14 +166,18 @@ class TrackConnectomes(Step):
                 "streamline_count": count,
                 "streamline_mean_length_mm": total_mm / count if count else None,
             },
-            methods=[_describe(settings)],
+            methods=[_describe(settings, bounded=boundaries is not None)],
         )
+        files = [
+            {
+                measure: write_matrix(folder / f"atlas{number}_{measure}.tsv", matrix)
+                for measure, matrix in builder.matrices().items()
+            }
+            for number, builder in enumerate(builders)
+        ]
         return {
-            "matrices": [
-                write_matrix(folder / f"atlas{number}_{measure}.tsv", matrices[measure])
-                for number, matrices in enumerate(builder.matrices() for builder in builders)
-                for measure in EDGE_MEASURES
-            ],
+            "matrices": [atlas[measure] for atlas in files for measure in EDGE_MEASURES],
+            "wmh_shares": [atlas["wmh"] for atlas in files if "wmh" in atlas] or None,
             "streamlines": _save_tck(saved, folder / "streamlines.tck")
             if settings.save_streamlines
             else None,
@@ -170,13 +186,37 @@ class TrackConnectomes(Step):
         }
 
 
-def _describe(settings: TrackingSettings) -> str:
-    return (
-        f"Deterministic streamlines were seeded on a {settings.seed_spacing_mm:g} mm grid, taken in steps of "
+class _PickInputs(StepInputs):
+    files = traits.List(File(exists=True))
+
+
+class _PickOutputs(TraitedSpec):
+    file = File()
+
+
+class PickFile(Step):
+    """The file whose index is `settings`. Unlike Nipype's Select, it passes an unset list on as unset."""
+
+    input_spec = _PickInputs
+    output_spec = _PickOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        return {"file": files[self.inputs.settings] if (files := self.optional("files")) else None}
+
+
+def _describe(settings: TrackingSettings, bounded: bool) -> str:
+    rules = (
+        f"were seeded on a {settings.seed_spacing_mm:g} mm grid, taken in steps of "
         f"{settings.step_mm:g} mm until the amplitude fell under {settings.cutoff:g} or they turned by over "
         f"{settings.max_angle_degrees:g}°, kept if {settings.min_length_mm:g} to "
         f"{settings.max_length_mm:g} mm "
         f"long, and assigned to the nearest region within {settings.search_radius_mm:g} mm of each end."
+    )
+    if not bounded:
+        return f"Deterministic streamlines {rules}"
+    return (
+        f"Streamlines {rules} They followed strong peaks exactly and scattered about weak ones, stopped "
+        "before CSF, and were dropped unless both ends lay near grey matter or below the cerebrum."
     )
 
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from smallvessel.algorithms.diffusion.settings import (
     ATLASES,
     MINIMUM_COVERAGE,
+    MULTI_TISSUE,
+    SINGLE_TISSUE,
     AtlasChoice,
     DiffusionSettings,
     PreprocessingSettings,
@@ -62,7 +64,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "whose names come from the .tsv beside it",
     )
     group.add_argument(
-        "--lmax", type=int, choices=(2, 4, 6, 8), help="order of the CSD (default: 6; 4 under 28 directions)"
+        "--tracking",
+        choices=(MULTI_TISSUE, SINGLE_TISSUE),
+        default=TrackingSettings.method,
+        help="single-tissue is deterministic tracking on one shell, as in 0.1.0 (default: %(default)s)",
+    )
+    group.add_argument(
+        "--lmax",
+        type=int,
+        choices=(2, 4, 6, 8),
+        help="order of the CSD (default: 6; 4 under 28 directions; 8 from 45 in several shells)",
     )
     group.add_argument(
         "--seed-spacing",
@@ -117,6 +128,7 @@ def settings_from(args: argparse.Namespace) -> DiffusionSettings:
             cutoff=args.fod_cutoff,
             max_angle_degrees=args.max_angle,
             save_streamlines=args.save_streamlines,
+            method=args.tracking,
         ),
         atlases=_atlases(args.atlases),
         threshold=ThresholdSettings(args.density, args.min_streamlines),

@@ -3,14 +3,23 @@
 from nipype import Merge, Node, Workflow
 from nipype.interfaces.utility import Split
 
-from smallvessel.algorithms.diffusion.settings import EDGE_MEASURES, AtlasChoice, DiffusionSettings
+from smallvessel.algorithms.diffusion.settings import (
+    EDGE_MEASURES,
+    SINGLE_TISSUE,
+    AtlasChoice,
+    DiffusionSettings,
+)
+from smallvessel.interfaces.diffusion.multi_tissue import DeconvolveTissues
 from smallvessel.interfaces.diffusion.network import NetworkMeasures, Threshold
 from smallvessel.interfaces.diffusion.normalization import RequireCoverage
-from smallvessel.interfaces.diffusion.tractography import Deconvolve, PlaceAtlas, TrackConnectomes
+from smallvessel.interfaces.diffusion.tractography import Deconvolve, PickFile, PlaceAtlas, TrackConnectomes
 from smallvessel.workflows.common.inputs import Destination
 from smallvessel.workflows.common.publishing import Product, fields_node, publish
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, pass_on
 
+SESSION_FIELDS = (*SCAN_FIELDS, "from_template", "coverage", "wmh_mask", "from_anatomy")
+TENSOR_FIELDS = ("fa", "md", "direction", "excluded")
+_WMH_SHARE = {"Description": "The share of the streamlines' summed length that lies in WMH"}
 _MATRICES = {
     "nos": {"Description": "Number of streamlines"},
     "length": {"Description": "Mean length of the streamlines", "Units": "mm"},
@@ -29,20 +38,23 @@ _NODE_COLUMNS = {
 def init_connectome_wf(
     destination: Destination, settings: DiffusionSettings, *, harmonized: bool, threads: int, memory_gb: float
 ) -> Workflow:
-    """`inputnode`: SCAN_FIELDS, from_template, coverage, and the tensor's fa, md and direction."""
+    """`inputnode`: SESSION_FIELDS, and the tensor workflow's TENSOR_FIELDS."""
     workflow = Workflow("connectome")
-    inputnode = fields_node("inputnode", *SCAN_FIELDS, "from_template", "coverage", "fa", "md", "direction")
-    deconvolve = Node(
-        Deconvolve(settings=settings.tracking.lmax), "deconvolve", n_procs=threads, mem_gb=memory_gb
-    )
+    inputnode = fields_node("inputnode", *SESSION_FIELDS, *TENSOR_FIELDS)
+    single_tissue = settings.tracking.method == SINGLE_TISSUE
+    step = (Deconvolve if single_tissue else DeconvolveTissues)(settings=settings.tracking.lmax)
+    deconvolve = Node(step, "deconvolve", n_procs=threads, mem_gb=memory_gb)
     track = Node(TrackConnectomes(settings=settings.tracking), "track", n_procs=threads, mem_gb=memory_gb)
+    if not single_tissue:
+        pass_on(workflow, inputnode, deconvolve, "from_template", "wmh_mask", "from_anatomy", "excluded")
+        pass_on(workflow, deconvolve, track, "boundaries")
     count = len(settings.atlases)
     regions, nodes = (Node(Merge(count), name, run_without_submitting=True) for name in ("regions", "nodes"))
     splits = [1] * count * len(EDGE_MEASURES)
     matrices = Node(Split(splits=splits, squeeze=True), "matrices", run_without_submitting=True)
     pass_on(workflow, inputnode, deconvolve, *SCAN_FIELDS, "fa", "direction")
     pass_on(workflow, deconvolve, track, "fod")
-    pass_on(workflow, inputnode, track, "mask", "fa", "md")
+    pass_on(workflow, inputnode, track, "mask", "fa", "md", "wmh_mask", "from_anatomy")
     workflow.connect(regions, "out", track, "regions")
     workflow.connect(nodes, "out", track, "nodes")
     workflow.connect(track, "matrices", matrices, "inlist")
@@ -82,6 +94,9 @@ def init_connectome_wf(
                 outputs[name],
                 _MATRICES[name],
             )
+        in_wmh = Node(PickFile(settings=number), f"wmh_{atlas.name}", run_without_submitting=True)
+        workflow.connect(track, "wmh_shares", in_wmh, "files")
+        products[f"{stem}_meas-wmh_{desc}relmat.dense.tsv"] = (in_wmh, "file", _WMH_SHARE)
         kept = {"Description": "1 for each edge that thresholding kept"}
         products[f"{stem}_meas-kept_{desc}relmat.dense.tsv"] = (threshold, "kept", kept)
         products[f"{stem}_{desc}nodes.tsv"] = (measure, "node_measures", _NODE_COLUMNS)

@@ -14,7 +14,7 @@ from smallvessel.interfaces.io.images import open_image
 from smallvessel.workflows.common.fieldmaps import Acquisition, is_epi, meant_for
 from smallvessel.workflows.common.inputs import ACQUISITION_KEYS, FIELDMAP_KEYS, Destination, Scan, Session
 from smallvessel.workflows.common.publishing import fields_node
-from smallvessel.workflows.diffusion.connectome import init_connectome_wf
+from smallvessel.workflows.diffusion.connectome import SESSION_FIELDS, TENSOR_FIELDS, init_connectome_wf
 from smallvessel.workflows.diffusion.preprocessing import SCAN_FIELDS, SPACE_FIELDS, init_preprocessing_wf
 from smallvessel.workflows.diffusion.tensor import LESION_FIELDS, init_tensor_wf
 
@@ -138,8 +138,8 @@ def init_measures_wf(
         connectome = init_connectome_wf(
             destination, settings, harmonized=harmonized, threads=threads, memory_gb=memory_gb
         )
-        for field in (*SCAN_FIELDS, "from_template", "coverage"):
+        for field in SESSION_FIELDS:
             workflow.connect(inputnode, field, connectome, f"inputnode.{field}")
-        for field in ("fa", "md", "direction"):
+        for field in TENSOR_FIELDS:
             workflow.connect(tensor, f"outputnode.{field}", connectome, f"inputnode.{field}")
     return workflow

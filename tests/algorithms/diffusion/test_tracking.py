@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from smallvessel.algorithms.diffusion import harmonics
+from smallvessel.algorithms.diffusion.boundaries import Boundaries
 from smallvessel.algorithms.diffusion.connectome import ConnectomeBuilder
 from smallvessel.algorithms.diffusion.settings import TrackingSettings
 from smallvessel.algorithms.diffusion.tracking import seed_batches, track
@@ -97,3 +98,38 @@ def test_ends_are_assigned_as_by_mrtrix(require_tool, tmp_path):
 
 def test_a_mask_of_zeros_and_ones_is_tracked_through():
     assert sum(map(len, track(arch_fod(), ARCH.astype(np.uint8), SETTINGS))) > 0.9 * ARCH.sum()
+
+
+def bounded(passable=ARCH, may_end=ARCH, gain=1.0, sharp=0.5, threads=1):
+    boundaries = Boundaries(passable, may_end, gain * np.ones(ARCH.shape), sharp)
+    batches = track(arch_fod(), ARCH, TrackingSettings(), threads=threads, boundaries=boundaries)
+    return [batch[i] for batch in batches for i in range(len(batch))]
+
+
+def test_a_streamline_that_runs_into_csf_is_dropped_unless_it_may_end_there():
+    feet, fluid = POINTS[..., 1] < 4, np.abs(POINTS[..., 0]) < 3
+    assert len(bounded(may_end=feet)) > 0.75 * 2 * ARCH.sum()
+    assert not bounded(passable=~fluid, may_end=feet)
+    halves = bounded(passable=~fluid)
+    assert len(halves) > 0.75 * 2 * ARCH.sum()
+    assert np.abs(np.concatenate(halves)[:, 0]).min() >= 2
+
+
+def test_only_weak_peaks_scatter_and_alike_on_any_number_of_threads():
+    def drift(lines):
+        return np.median([np.ptp(np.hypot(line[:, 0], line[:, 1])) for line in lines])
+
+    assert drift(bounded()) < 0.3  # plain steps of 1 mm would drift outwards by 1.6 mm
+    weak = bounded(gain=0.25)
+    assert drift(weak) > 1.5
+    np.testing.assert_array_equal(np.concatenate(weak), np.concatenate(bounded(gain=0.25, threads=2)))
+
+
+def test_an_edge_s_share_of_wmh_is_that_of_its_length():
+    feet = np.where(POINTS[..., 1] < 0, np.where(POINTS[..., 0] < 0, 1, 2), 0)
+    builder = ConnectomeBuilder(Volume(feet, AFFINE), 2)
+    top_third = Volume(1.0 * (POINTS[..., 1] > RADIUS * np.sin(np.pi / 3)), AFFINE)
+    for batch in track(arch_fod(), ARCH, SETTINGS, (*MAPS, top_third)):
+        builder.add(batch)
+    np.testing.assert_allclose(builder.matrices()["wmh"], [[0, 1 / 3], [1 / 3, 0]], atol=0.025)
+    assert "wmh" not in matrices(feet, 2)

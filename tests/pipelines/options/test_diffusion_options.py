@@ -17,6 +17,11 @@ def test_no_option_gives_the_defaults():
     assert settings() == DiffusionSettings()
 
 
+def test_the_earlier_tracking_can_be_asked_for():
+    assert settings().tracking.method == "multi-tissue"
+    assert settings("--tracking", "single-tissue").tracking.method == "single-tissue"
+
+
 def test_a_given_size_wins_over_sloppy():
     found = settings("--sloppy", "--dwi-resolution", 2.5, "--skip-corrections", "motion")
     assert (found.preprocessing.voxel_mm, found.tracking.seed_spacing_mm) == (2.5, 3)

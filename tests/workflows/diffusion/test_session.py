@@ -109,7 +109,8 @@ def with_anatomy(tissue, lesions, tmp_path_factory):
 def test_the_known_bundles_are_the_strongest_edges(with_anatomy):
     assert with_anatomy.strongest_edges() == set(map(frozenset, BUNDLES))
     assert any("x, y, -z" in note for note in with_anatomy.notes)
-    assert not with_anatomy.flags
+    # Outside its bundles the simulated brain has few connections to share among a hundred regions.
+    assert set(with_anatomy.flags) <= {"sparse_network_schaefer100"}
 
 
 def test_markers_match_the_simulation(with_anatomy):
@@ -133,6 +134,16 @@ def test_published_files_agree_with_the_markers(with_anatomy):
     assert np.loadtxt(with_anatomy.path("dwi/atlas-Schaefer100_meas-fa_relmat.dense.tsv")).shape == (100, 100)
 
 
+def test_the_bundle_through_the_wmh_has_its_share_there(with_anatomy):
+    shares = np.loadtxt(with_anatomy.path("dwi/atlas-AAL90_meas-wmh_relmat.dense.tsv"))
+    names = [row["name"] for row in read_table(with_anatomy.path("dwi/atlas-AAL90_nodes.tsv"))]
+    right, left = (shares[names.index(f"Frontal_Inf_Tri_{s}"), names.index(f"Angular_{s}")] for s in "RL")
+    assert left == 0
+    assert 0.02 < right < 0.2
+    assert with_anatomy.markers["tracking_method"] == "two-tissue"
+    assert with_anatomy.markers["wmh_free_water"] > with_anatomy.markers["nawm_free_water"] + 0.2
+
+
 def test_the_released_files_and_columns_are_written(with_anatomy, broken_promises):
     markers = {"sub-X/sub-X_markers.tsv": list(with_anatomy.markers)}
     assert not broken_promises("diffusion", with_anatomy.output_dir, markers)
@@ -151,9 +162,11 @@ def test_half_a_brain_with_a_fieldmap_is_corrected_and_gives_no_markers(tissue, 
         upper = tuple(slice(size // 2 * (axis == 2), size) for axis, size in enumerate(scan.dwi.grid.shape))
         scans.append(saved(replace(scan, dwi=scan.dwi.cropped(upper)), tmp_path / name))
     np.savetxt(scans[0].bvec, np.loadtxt(scans[0].bvec)[[1, 0, 2]])
-    results = process(
-        Session("1", dwi=(scans[0],), fieldmaps=(replace(scans[1], bval=None, bvec=None),)), tmp_path
-    )
+    session = Session("1", dwi=(scans[0],), fieldmaps=(replace(scans[1], bval=None, bvec=None),))
+    settings = replace(SLOPPY, tracking=replace(SLOPPY.tracking, method="single-tissue"))
+    results = process(session, tmp_path, settings)
+    assert results.markers["tracking_method"] == "single-tissue"
+    assert results.path("dwi/atlas-AAL90_meas-wmh_relmat.dense.tsv") is None
     assert results.markers["dwi_distortion_correction"] == "reversed"
     assert {"dwi_coverage", "bvec_axes"} <= set(results.flags)
     assert 0.4 < results.markers["dwi_coverage"] < 0.75

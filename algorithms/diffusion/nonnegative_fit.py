@@ -1,0 +1,164 @@
+"""Least squares for a fibre orientation distribution, with a penalty on its negative amplitudes.
+
+Each voxel has its own set of negative directions, and so its own normal matrix. A product of two harmonics
+is a short sum of harmonics of up to twice their order, so a few sums over that set give the whole matrix.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from smallvessel.algorithms.diffusion import harmonics
+from smallvessel.algorithms.kernels import chunks, in_order, kernel
+
+CONSTRAINT_DIRECTIONS = 300
+NEGATIVITY_WEIGHT = 50.0
+MAX_ITERATIONS = 50
+# Voxels solved side by side, one in each lane of the processor's vector registers.
+LANES = 64
+
+
+class _Products(NamedTuple):
+    """The penalty's matrix as a sparse function of those sums: each term adds factor × sum to an entry."""
+
+    entries: NDArray[np.uint32]
+    sums: NDArray[np.uint32]
+    factors: NDArray[np.float32]
+
+
+class NonNegativeFit:
+    """Fits `signal = forward @ solution`: SH coefficients up to `lmax`, then any isotropic compartments.
+
+    The fit is repeated until the set of negative directions stays the same (Tournier et al. 2007), once for
+    each of the `stiffnesses`. At 1 the penalty is that of MRtrix3's CSD; rising values make it a hard limit.
+    """
+
+    def __init__(self, forward: NDArray, lmax: int, ridge: float, stiffnesses: Sequence[float] = (1.0,)):
+        size = forward.shape[1]
+        isotropic = np.eye(size - harmonics.coefficient_count(lmax))
+        directions = harmonics.hemisphere(CONSTRAINT_DIRECTIONS)
+        constraints = block_diag(harmonics.basis(directions, lmax), 10 * isotropic)
+        constraints *= NEGATIVITY_WEIGHT / CONSTRAINT_DIRECTIONS
+        summed = block_diag(harmonics.basis(directions, 2 * lmax), isotropic)
+        rows, columns = np.tril_indices(size)
+        products = np.linalg.lstsq(summed, constraints[:, rows] * constraints[:, columns], rcond=None)[0].T
+        terms = np.nonzero(np.abs(products) > 1e-9)
+        self._products = _Products(*np.array(terms, np.uint32), products[terms].astype(np.float32))
+        self._normal = (forward.T @ forward + ridge * np.eye(size))[rows, columns].astype(np.float32)
+        self._forward, self._stiffnesses = forward, stiffnesses
+        self._constraints, self._summed = constraints.astype(np.float32), summed.astype(np.float32)
+
+    def solve(self, signal: NDArray, first_guess: NDArray, threads: int = 1) -> NDArray[np.float32]:
+        """A solution for each row of `signal`. The matrix `first_guess` takes a row to its start."""
+
+        def fit(part: slice) -> NDArray[np.float32]:
+            solutions = (signal[part] @ first_guess.T).astype(np.float32)
+            right = (signal[part] @ self._forward).astype(np.float32)
+            for stiffness in self._stiffnesses:
+                self._settle(solutions, right, np.float32(stiffness))
+            return solutions
+
+        return np.concatenate(list(in_order(fit, chunks(len(signal), 1024), threads)))
+
+    def _settle(self, solutions: NDArray, right: NDArray, stiffness: np.float32) -> None:
+        voxels = np.arange(len(solutions))
+        negative = np.full((len(solutions), len(self._constraints)), -1, np.float32)
+        for _ in range(MAX_ITERATIONS):
+            count = _keep_changed(solutions[voxels] @ self._constraints.T, negative, voxels)
+            if not count:
+                return
+            voxels = voxels[:count]
+            sums = self._summed.T @ negative[:count].T
+            _solve_voxels(solutions, right, voxels, self._normal, sums * stiffness, self._products)
+
+
+@kernel
+def _keep_changed(amplitudes: NDArray, negative: NDArray, voxels: NDArray) -> int:
+    """Move the voxels in which a sign changed to the front, with their new signs, and count them."""
+    count = 0
+    for row in range(len(amplitudes)):
+        changes = np.float32(0)
+        for direction in range(amplitudes.shape[1]):
+            changes += abs(np.float32(amplitudes[row, direction] < 0) - negative[row, direction])
+        if changes > 0:
+            for direction in range(amplitudes.shape[1]):
+                negative[count, direction] = amplitudes[row, direction] < 0
+            voxels[count] = voxels[row]
+            count += 1
+    return count
+
+
+@kernel
+def _solve_voxels(
+    solutions: NDArray, right: NDArray, voxels: NDArray, normal: NDArray, sums: NDArray, products: _Products
+) -> None:
+    entries, sources, factors = products
+    size = solutions.shape[1]
+    lanes = LANES if len(voxels) > LANES // 2 else LANES // 2
+    # The right-hand side is one more row of the triangle, so factorising also substitutes forward.
+    system, own_sums = (
+        np.zeros((len(normal) + size, lanes), np.float32),
+        np.zeros((len(sums), lanes), np.float32),
+    )
+    for start in range(0, len(voxels), lanes):
+        used = min(lanes, len(voxels) - start)
+        for row in range(len(sums)):
+            for lane in range(used):
+                own_sums[row, lane] = sums[row, np.uint64(start + lane)]
+        for entry in range(len(normal)):
+            value = normal[entry]
+            for lane in range(lanes):
+                system[entry, lane] = value
+        for term in range(len(factors)):
+            entry, source, factor = entries[term], sources[term], factors[term]
+            for lane in range(lanes):
+                system[entry, lane] += factor * own_sums[source, lane]
+        for lane in range(used):
+            for row in range(size):
+                system[len(normal) + row, lane] = right[voxels[start + lane], row]
+        _solve_lanes(system, size)
+        for lane in range(used):
+            for row in range(size):
+                solutions[voxels[start + lane], row] = system[len(normal) + row, lane]
+
+
+@kernel
+def _solve_lanes(system: NDArray[np.float32], size: int) -> None:
+    """Cholesky solutions in place. A column is a lower triangle packed by rows, then the right-hand side."""
+    lanes = system.shape[1]
+    total = np.empty(lanes, np.float32)
+    for row in range(size + 1):
+        this = row * (row + 1) // 2
+        for column in range(min(row + 1, size)):
+            other = column * (column + 1) // 2
+            for lane in range(lanes):
+                total[lane] = system[this + column, lane]
+            for k in range(column % 3):
+                for lane in range(lanes):
+                    total[lane] -= system[this + k, lane] * system[other + k, lane]
+            for k in range(column % 3, column, 3):  # three at once spare two trips through memory
+                for lane in range(lanes):
+                    total[lane] -= (
+                        system[this + k, lane] * system[other + k, lane]
+                        + system[this + k + 1, lane] * system[other + k + 1, lane]
+                        + system[this + k + 2, lane] * system[other + k + 2, lane]
+                    )
+            if column < row:
+                for lane in range(lanes):
+                    system[this + column, lane] = total[lane] * system[other + column, lane]
+            else:  # the diagonal holds reciprocals
+                for lane in range(lanes):
+                    system[this + column, lane] = np.float32(1) / np.sqrt(max(total[lane], np.float32(1e-6)))
+    right = size * (size + 1) // 2
+    for row in range(size - 1, -1, -1):
+        this = row * (row + 1) // 2
+        for lane in range(lanes):
+            total[lane] = system[right + row, lane] * system[this + row, lane]
+        for lane in range(lanes):
+            system[right + row, lane] = total[lane]
+        for column in range(row):
+            for lane in range(lanes):
+                system[right + column, lane] -= system[this + column, lane] * total[lane]
