@@ -1,32 +1,31 @@
 """The anatomy's checks on the real FLAIRs in SMALLVESSEL_DATA, clean and spoilt.
 
-python benchmarks/anatomy.py {clean,spoilt,identity,stroke} SCRATCH_FOLDER [--only NAME...]
+python benchmarks/anatomy.py {clean,spoilt,identity,stroke,stored} SCRATCH_FOLDER [--only NAME...]
 
 The steps are called without Nipype, and a scan that is in SCRATCH_FOLDER is not done again.
 """
 
 import argparse
 import os
-import shutil
 from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+import steps
 from scipy import ndimage
 
 from smallvessel.algorithms.anatomy.identity import Visit, likeness
 from smallvessel.algorithms.anatomy.settings import SLOPPY_REGISTRATION, RegistrationSettings
+from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
+from smallvessel.algorithms.image.resample import downsample
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.markers import bright_white_matter
-from smallvessel.interfaces.anatomy.parcellation import LabelAnatomy, RegisterToTemplate
-from smallvessel.interfaces.anatomy.preparation import CorrectBias, ExtractBrain
 from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume, load_warp, save_volume
 from smallvessel.interfaces.io.tables import format_tsv
-from smallvessel.interfaces.publishing.findings import Findings
-from smallvessel.interfaces.wmh.network import SegmentRegions
+from smallvessel.interfaces.io.template import load_template
+from smallvessel.interfaces.io.wmh_model import load_model, model_folder
 
-os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
 DATA = Path(os.environ["SMALLVESSEL_DATA"])
 FLAIRS = {
     path.name.removeprefix("sub-").removesuffix("_FLAIR.nii.gz"): path
@@ -37,24 +36,7 @@ FIGURES = ("flair_ghosting", "head_proportion", "icv_ml", "registration_correlat
 
 
 def anatomy(flair: Path, folder: Path, settings=SLOPPY_REGISTRATION, lesion_mask: Path | None = None) -> dict:
-    regions, done = folder / "regions.nii.gz", folder / "done.json"
-    if not done.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        if not regions.exists():
-            SegmentRegions(flair=flair).compute(folder)
-        brain = ExtractBrain(scan=flair, contrast="FLAIR", regions=regions).compute(folder)
-        findings = Findings.load(brain["findings"])
-        inputs = {"icv_mask": brain["icv_mask"], "regions": regions, "lesion_mask": lesion_mask}
-        inputs |= {
-            "scan": CorrectBias(scan=flair, **inputs).compute(folder)["corrected"],
-            "contrast": "FLAIR",
-        }
-        warps = RegisterToTemplate(**inputs, settings=settings).compute(folder)
-        labelling = LabelAnatomy(
-            **inputs, from_template=warps["from_template"], registration=warps["findings"]
-        )
-        Findings.merge([findings, Findings.load(labelling.compute(folder)["findings"])]).save(done)
-    findings = Findings.load(done)
+    findings = steps.anatomy(flair, folder, settings, lesion_mask)
     return {name: findings.markers[name] for name in FIGURES} | {"flags": ",".join(findings.flags)}
 
 
@@ -111,17 +93,37 @@ def identity(scratch: Path, names: list[str]) -> Iterator[dict]:
 
 
 def stroke(scratch: Path, names: list[str]) -> Iterator[dict]:
-    """The registration with and without the infarct's mask, both judged outside it."""
-    mask = next(DATA.glob("stroke/derivatives/reference/*/anat/*_label-lesion_mask.nii.gz"))
-    anatomy(FLAIRS["stroke"], scratch / "stroke")
-    for name, lesion_mask in (("stroke-plain", None), ("stroke-masked", mask)):
-        (scratch / name).mkdir(exist_ok=True)
-        shutil.copy(scratch / "stroke/regions.nii.gz", scratch / name)
-        yield {"scan": name, **anatomy(FLAIRS["stroke"], scratch / name, RegistrationSettings(), lesion_mask)}
+    """With and without the infarct's mask. Both runs are also judged on the same voxels, outside it."""
+    flair, mask = FLAIRS["stroke"], next(DATA.glob("stroke/*/reference/*/anat/*_label-lesion_mask.nii.gz"))
+    infarct, template = load_mask(mask), downsample(load_template().image("FLAIR", skull=False), 2)
+    for name, lesion_mask in (("stroke", None), ("stroke-masked", mask)):
+        row = anatomy(flair, folder := scratch / name, RegistrationSettings(), lesion_mask)
+        markers = steps.wmh(flair, folder, lesion_mask).markers
+        elsewhere = load_mask(folder / "measure/mask.nii.gz").data & ~infarct.data
+        scan = load_volume(scratch / "stroke/corrected.nii.gz")
+        counted = load_mask(folder / "icv.nii.gz").data & ~infarct.data
+        warped = load_warp(folder / "from_template.nii.gz").pull(template, scan.grid).data
+        row["correlation_elsewhere"] = np.corrcoef(scan.data[counted].clip(0, 1.25), warped[counted])[0, 1]
+        row |= {column: markers[column] for column in ("wmh_volume_ml", "excluded_lesion_ml")}
+        yield {"scan": name, **row, "wmh_elsewhere_ml": elsewhere.sum() * infarct.voxel_ml}
+
+
+def stored(scratch: Path, names: list[str]) -> Iterator[dict]:
+    """The network's volume, for a stripped scan saved in other ways."""
+    model = load_model(model_folder(None))
+    for name in names:
+        scan = load_volume(FLAIRS[name])
+        values, brain = scan.data, scan.data > 0
+        unsigned = np.rint(values * 40_000 / np.percentile(values[brain], 99.99)).clip(0, 65_535).astype("u2")
+        z_scores = brain * (values - values[brain].mean()) / values[brain].std()
+        for form, data in {"clean": values, "z-scored": z_scores, "wrapped": unsigned.view("i2")}.items():
+            read = load_volume(save_volume(scan.with_data(data), scratch / f"{name}-{form}.nii"))
+            mask = segment_wmh(read, segment_regions(read, model), model).data >= model.threshold
+            yield {"scan": name, "form": form, "wmh_ml": mask.sum() * scan.voxel_ml}
 
 
 if __name__ == "__main__":
-    benchmarks = {function.__name__: function for function in (clean, spoilt, identity, stroke)}
+    benchmarks = {function.__name__: function for function in (clean, spoilt, identity, stroke, stored)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("scratch", type=Path)

@@ -7,18 +7,18 @@ Each cell is the difference from the first cut, in per cent of the mean of the t
 
 import argparse
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
+import steps
 from scipy.spatial.transform import Rotation
 
+from smallvessel.algorithms.anatomy.settings import RegistrationSettings
 from smallvessel.algorithms.image.resample import sample
 from smallvessel.algorithms.image.volume import Grid, Volume, bounding_box, transform_points
 from smallvessel.interfaces.io.images import load_volume, save_volume
-from smallvessel.interfaces.io.tables import format_tsv, read_table
-from smallvessel.resources.marker_definitions import pipeline_of
+from smallvessel.interfaces.io.tables import format_tsv
+from smallvessel.resources.marker_definitions import in_defined_order
 
 DATA = Path(os.environ["SMALLVESSEL_DATA"])
 # Thickness in mm, tilt in degrees, shift in mm, and the noise's SD over typical tissue.
@@ -48,20 +48,15 @@ def cut(scan: Volume, thickness: int, tilt: float, shift: float, noise: float) -
 
 
 def repeatability(scratch: Path, heads: list[str]) -> list[dict]:
-    bids, output, rows = scratch / "bids", scratch / "out", {}
+    rows = {}
     for head in heads:
-        scan = load_volume(DATA / f"wmh/sub-{head}/anat/sub-{head}_FLAIR.nii.gz")
+        scan, found = load_volume(DATA / f"wmh/sub-{head}/anat/sub-{head}_FLAIR.nii.gz"), []
         for name, settings in CUTS.items():
-            if not (path := bids / f"sub-{head}{name}/anat/sub-{head}{name}_FLAIR.nii.gz").exists():
-                save_volume(cut(scan, *settings), path)
-    command = [sys.executable, "-m", "smallvessel.pipelines.cli", bids, output, "participant"]
-    subprocess.run([*command, "--skip-bids-validation", "--nprocs", "1"], check=True, stdout=sys.stderr)
-    for head in heads:
-        first, *others = (
-            read_table(next(output.glob(f"sub-{head}{name}/*_markers.tsv")))[0] for name in CUTS
-        )
-        for marker in (name for name in first if pipeline_of(name) == "wmh" and name != "wmh_method"):
-            base, *values = (float(row[marker].replace("n/a", "nan")) for row in (first, *others))
+            flair = save_volume(cut(scan, *settings), scratch / f"{head}-{name}/flair.nii")
+            steps.anatomy(flair, flair.parent, RegistrationSettings())
+            found.append(steps.wmh(flair, flair.parent).markers)
+        for marker in in_defined_order(found[0].keys() - {"wmh_method", "excluded_lesion_ml"}):
+            base, *values = np.array([markers[marker] for markers in found], float)
             row = rows.setdefault(marker, {"marker": marker}) | {head: float(f"{base:.3g}")}
             for name, value in zip(list(CUTS)[1:], values, strict=True):
                 row[f"{head}_{name}"] = round(200 * (value - base) / (value + base), 1) if value + base else 0
@@ -72,6 +67,6 @@ def repeatability(scratch: Path, heads: list[str]) -> list[dict]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scratch", type=Path)
-    parser.add_argument("--heads", nargs="+", default=["ms02", "ms01"])
+    parser.add_argument("--heads", nargs="+", default=["ms02"])
     args = parser.parse_args()
-    print(format_tsv(repeatability(args.scratch, args.heads)), end="")
+    print(format_tsv(repeatability(args.scratch.absolute(), args.heads)), end="")
