@@ -18,6 +18,7 @@ from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY, Matc
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Registration
 from smallvessel.interfaces.base import Step, StepInputs
+from smallvessel.interfaces.diffusion.regions import load_excluded
 from smallvessel.interfaces.io.diffusion_template import load_target
 from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.gradients import load_dwi, save_dwi
@@ -48,6 +49,7 @@ class _ScanInputs(StepInputs):
     dwi = File(exists=True, mandatory=True)
     bval = File(exists=True, mandatory=True)
     bvec = File(exists=True, mandatory=True)
+    excluded = File(exists=True, desc="lesions, which count as not scanned")
     mask = File(exists=True, mandatory=True)
     order = traits.Int(mandatory=True, desc="the site's")
     further = traits.Int(desc="the b-value of a further shell, to take in place of the main one")
@@ -65,7 +67,7 @@ class _ScanStep(Step):
             if (shell := rish.shell_for(gradients, self.optional("further"))).order < self.inputs.order:
                 cause = f"{shell.directions} directions are too few for order {self.inputs.order}, the site's"
                 raise InputError(cause, "Give scans of another protocol a site of their own")
-        return dwi, gradients, mask
+        return dwi, gradients, mask.with_data(mask.data & ~load_excluded(self, mask.grid))
 
 
 def _scales_at(paths: Sequence[str], match: Match, mask: Volume) -> NDArray:
@@ -94,7 +96,8 @@ class ExtractFeatures(_ScanStep):
         dwi, gradients = rish.map_to_common_b(dwi, gradients)
         features = rish.rish_features(dwi, gradients, mask.data, self.inputs.order)
         with blaming(self.inputs.dwi):
-            contrast = template.contrast(features, mask.data, np.asarray(dwi.data.any(axis=3)))
+            lesions = load_excluded(self, dwi.grid)  # their edge is no rim of the brain
+            contrast = template.contrast(features, mask.data | lesions, dwi.data.any(axis=3) & ~lesions)
         pose = Registration(template.find_pose(contrast, load_target()))
         return {
             "features": save_volume(features, folder / "features.nii.gz"),

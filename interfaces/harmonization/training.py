@@ -37,6 +37,7 @@ class Control:
     age: float
     female: float
     flags: tuple[str, ...] = ()
+    excluded: Path | None = None  # its infarcts and other lesions
 
 
 @dataclass(frozen=True)

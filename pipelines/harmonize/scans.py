@@ -56,7 +56,10 @@ def published(person: Candidate, request: HarmonizeRequest) -> tuple[Control, di
         return None
     flags = {flag for name in (_PART, "tensor") if name in parts for flag in parts[name].findings.flags}
     doubts = tuple(sorted(flags - {"sloppy"}))
-    return Control(session.name, dwi, bval, bvec, mask, person.age, person.female, doubts), found
+    if session.lesion_masks and "tensor" not in parts:  # that part brings them to the DWI
+        return None
+    excluded = folder.find("dwi/desc-excluded_mask.nii.gz")
+    return Control(session.name, dwi, bval, bvec, mask, person.age, person.female, doubts, excluded), found
 
 
 @cache

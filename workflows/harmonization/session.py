@@ -6,6 +6,7 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from smallvessel.algorithms.diffusion.settings import DiffusionSettings
+from smallvessel.interfaces.diffusion.regions import PlaceExclusions
 from smallvessel.interfaces.harmonization.scans import (
     ExtractFeatures,
     HarmonizeScan,
@@ -66,6 +67,9 @@ def init_harmonized_wf(
             "register",
             mem_gb=0.5,
         )
+        exclusions = Node(PlaceExclusions(), "exclusions", mem_gb=0.5)
+        pass_on(workflow, inputnode, exclusions, "mask", "excluded_mask", "from_anatomy")
+        pass_on(workflow, exclusions, features, "excluded")
         pass_on(workflow, inputnode, features, *SCAN_FIELDS)
         pass_on(workflow, features, register, "contrast", "pose")
         for node in scaling:

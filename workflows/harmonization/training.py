@@ -74,8 +74,8 @@ def _tag(control: Control) -> str:
     return control.name.replace("+", "_")
 
 
-def _files(control: Control) -> dict[str, Path]:
-    return {field: getattr(control, field) for field in ("dwi", "bval", "bvec", "mask")}
+def _files(control: Control) -> dict[str, Path | None]:
+    return {field: getattr(control, field) for field in ("dwi", "bval", "bvec", "mask", "excluded")}
 
 
 class _Graph:
