@@ -53,7 +53,7 @@ def init_anatomy_wf(
         for node in (extract, correct, register, label, outputs):
             workflow.connect(regions, "regions", node, "regions")
 
-    products = _products(contrast, extract, correct, register, label)
+    products = _products(contrast, correct, register, label)
     findings = [extract, correct, register, label]
     lesions = _gather_lesions(session)
     if lesions:
@@ -102,7 +102,7 @@ def _corrected(more: str = "") -> dict[str, object]:
     return {"Description": description, "Units": "arbitrary", "SkullStripped": False}
 
 
-def _products(contrast: str, extract: Node, correct: Node, register: Node, label: Node) -> dict[str, Product]:
+def _products(contrast: str, correct: Node, register: Node, label: Node) -> dict[str, Product]:
     def mask(description: str, kind: str) -> dict[str, str]:
         return {"Description": description, "Type": kind, "Units": "binary"}
 
@@ -110,7 +110,7 @@ def _products(contrast: str, extract: Node, correct: Node, register: Node, label
     products: dict[str, Product] = {
         f"anat/desc-preproc_{contrast}.nii.gz": (correct, "corrected", _corrected()),
         "anat/desc-brain_mask.nii.gz": (label, "brain_mask", mask("The brain with its ventricles", "Brain")),
-        "anat/desc-icv_mask.nii.gz": (extract, "icv_mask", mask("The brain with all its CSF", "ROI")),
+        "anat/desc-icv_mask.nii.gz": (label, "icv_mask", mask("The brain with all its CSF", "ROI")),
         f"anat/from-{contrast}_to-{SPACE}_mode-image_xfm.nii.gz": (register, "to_template", warp),
         f"anat/from-{SPACE}_to-{contrast}_mode-image_xfm.nii.gz": (register, "from_template", warp),
     }

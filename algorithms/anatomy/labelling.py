@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.anatomy.extraction import brain_from_tissue
 from smallvessel.algorithms.anatomy.labels import DEEP_GREY, VENTRICLES, Structure, Tissue
+from smallvessel.algorithms.anatomy.orbits import in_orbits
 from smallvessel.algorithms.anatomy.template import Contrast, Template
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.image import morphology
@@ -35,7 +36,7 @@ _VENTRICLE_REACH_MM = {Structure.LATERAL_VENTRICLES: 6.0, Structure.THIRD_AND_FO
 
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """Arrays on the scan's grid, 0 outside the intracranial mask."""
+    """Arrays on the scan's grid, 0 outside the intracranial mask and in the orbits."""
 
     brain: NDArray
     tissues: NDArray
@@ -56,6 +57,7 @@ def label_anatomy(
     box = bounding_box(icv.data, 1)
     image, icv = image.cropped(box), (whole := icv).cropped(box)
     points = from_template.source_points(icv.grid)
+    icv = icv.with_data(icv.data & ~in_orbits(points, template.icv))
     priors = sample(template.tissues, points) * icv.data[..., None]
     atlas = sample(template.structures, points, 0) * icv.data
     if regions is None:

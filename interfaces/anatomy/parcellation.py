@@ -93,6 +93,7 @@ class _LabelInputs(_BrainInputs):
 
 
 class _LabelOutputs(TraitedSpec):
+    icv_mask = File(exists=True, desc="without the orbits")
     brain_mask = File(exists=True)
     tissues = File(exists=True)
     structures = File(exists=True)
@@ -104,7 +105,7 @@ class _LabelOutputs(TraitedSpec):
 class LabelAnatomy(Step):
     input_spec = _LabelInputs
     output_spec = _LabelOutputs
-    revision = 4
+    revision = 5
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, regions = self.inputs, self.optional("regions")
@@ -133,6 +134,7 @@ class LabelAnatomy(Step):
         findings = Findings(markers, anatomy_flags(markers, registration.details["overturned"], surface))
         findings.methods.append("Lobes and nuclei follow the Harvard-Oxford atlases (Desikan et al., 2006).")
         images = {
+            "icv_mask": found.tissues > 0,
             "brain_mask": found.brain,
             "tissues": found.tissues,
             "structures": found.structures,

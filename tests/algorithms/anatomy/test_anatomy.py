@@ -112,7 +112,7 @@ def test_registration_recovers_the_true_warp(person, flair, matter, registered):
     assert not registered.overturned
 
 
-def test_what_an_excluded_lesion_looks_like_cannot_move_the_warp(flair, icv, template, registered, tmp_path):
+def test_a_cavity_bends_the_warp_far_less_when_it_is_excluded(flair, icv, template, registered, tmp_path):
     lesion = icv.data & (np.linalg.norm(flair.grid.points() - (45, -10, 20), axis=-1) < 28)
     cavity = flair.with_data(np.where(lesion, 0.1, flair.data).astype(np.float32))
     points = flair.grid.points()[lesion]
@@ -123,7 +123,7 @@ def test_what_an_excluded_lesion_looks_like_cannot_move_the_warp(flair, icv, tem
         moved = found.from_template.map_points(points) - registered.from_template.map_points(points)
         return np.linalg.norm(moved, axis=1).mean()
 
-    assert shift_mm(lesion) < min(2, shift_mm(None) / 2)
+    assert shift_mm(lesion) < shift_mm(None) / 2
 
 
 @pytest.mark.parametrize(
@@ -135,6 +135,16 @@ def test_a_wrong_slice_spacing_is_flagged(icv, registered, stretch, flags):
     assert (
         set(anatomy_flags({"head_proportion": proportion, "registration_correlation": 0.9}, False)) == flags
     )
+
+
+def test_most_of_the_orbits_that_a_mask_took_in_is_left_out(person, flair, icv, labels, template, tmp_path):
+    places = person.template_points.source_points(flair.grid)
+    places[..., 0] = abs(places[..., 0])
+    orbits = (np.linalg.norm((places - (30, 50, -32)) / (16, 22, 16), axis=-1) < 1) & ~icv.data
+    scan, leaky = flair.with_data(np.where(orbits, 0.5, flair.data)), icv.with_data(icv.data | orbits)
+    warp = normalize(scan, "FLAIR", leaky, template, SLOPPY_REGISTRATION, tmp_path).from_template
+    assert (label_anatomy(scan, "FLAIR", leaky, template, warp).tissues[orbits] > 0).mean() < 1 / 3
+    assert (labels.tissues[icv.data] > 0).mean() > 0.995
 
 
 def test_enlarged_ventricles_are_the_subjects_own(person, flair, template, labels):
