@@ -125,7 +125,9 @@ def _unscanned_lines(people: dict[str, list], columns: list[str]) -> str:
     constant = {"harmonized": "false", STATUS: _MISSING}
     cells: list[Iterable[str]] = []
     for column in columns:
-        if column in people:
+        if column == PERSON and "".join(people[PERSON]).replace("-", "").isalnum():  # nothing to escape
+            cells.append(people[PERSON])
+        elif column in people:
             values = list(dict.fromkeys(people[column]))
             texts = format_tsv(({"": value} for value in values), [""]).split("\n")[1:-1]
             cells.append(map(dict(zip(values, texts, strict=True)).__getitem__, people[column]))

@@ -145,7 +145,7 @@ def _sessions(
         for label, session in visits.items()
         if label or session.usable
     )
-    unscanned = sorted(set(people.subjects).difference(found))
+    unscanned = sorted(subject for subject in people.subjects if subject not in found)
     if unknown := sorted(set(run.subjects).difference(found, unscanned)):
         raise NothingSelectedError(f"there is no subject {', '.join(unknown)}", "Check --participant-label")
     chosen = [
