@@ -200,14 +200,3 @@ def test_diffusion_of_a_plain_file(person, tmp_path, temp_folder):
     assert np.allclose(md[white], (ad + 2 * rd)[white] / 3, rtol=1e-3)
     assert found.markers["skeleton_md"] == pytest.approx(np.median(md[white]), rel=0.15)
     assert found.markers["dwi_directions"] == 12 and 0 < found.markers["psmd"] < 1e-3
-
-
-@pytest.mark.slow
-def test_a_real_scan_as_dicom_gives_the_apps_own_numbers(real_data, tmp_path, write_series, capsys):
-    image = nib.load(next(real_data.glob("wmh/sub-clinic01/anat/*_FLAIR.nii.gz")))
-    code, (row,), _ = tool(capsys, write_series(image, tmp_path / "series"), "-o", tmp_path / "plain")
-    options = {"participant_label": "clinic01", "nprocs": 1}
-    assert code == 0 and not smallvessel.run(real_data / "wmh", tmp_path / "out", **options).failures
-    own = smallvessel.read_markers(tmp_path / "out").set_index("participant_id").loc["sub-clinic01"]
-    for column in ("wmh_volume_ml", "confluence", "icv_ml"):
-        assert float(row[column]) == pytest.approx(own[column], rel=0.01)

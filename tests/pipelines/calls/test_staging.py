@@ -48,6 +48,17 @@ def test_every_form_gives_the_same_volume(form, small_image, tmp_path, write_ser
     assert np.allclose(found.affine, small_image.affine, atol=1e-3)
 
 
+@pytest.mark.parametrize("scan", ["wmh/sub-clinic01/anat", "heads/sub-raw01/ses-1/anat"])
+def test_a_real_scan_comes_back_from_dicom_voxel_for_voxel(scan, real_data, tmp_path, write_series):
+    path = next((real_data / scan).glob("*_FLAIR.nii.gz"))
+    found, original = (
+        load_volume(stage(write_series(nib.load(path), tmp_path / "s"), tmp_path)),
+        load_volume(path),
+    )
+    assert np.array_equal(found.data, np.rint(original.data))
+    assert np.allclose(found.affine, original.affine, atol=1e-2)
+
+
 def test_an_image_in_memory_is_neither_changed_nor_rounded_to_its_headers_type(small_image, tmp_path):
     values = small_image.get_fdata(dtype=np.float32) ** 3 / 7
     image = nib.Nifti1Image(values, small_image.affine, small_image.header)
