@@ -1,0 +1,1 @@
+"""Change within a person, from one visit to another."""

@@ -1,0 +1,125 @@
+"""Two visits' FLAIRs in their common space, where they differ only by noise and by what has changed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smallvessel.algorithms.anatomy.labels import VENTRICLES, Tissue
+from smallvessel.algorithms.change import matching
+from smallvessel.algorithms.change.deformation import fit_displacement
+from smallvessel.algorithms.change.matching import Pair
+from smallvessel.algorithms.change.pose import is_scanned
+from smallvessel.algorithms.change.space import PairSpace, Placement, Visits
+from smallvessel.algorithms.change.visit import Visit
+from smallvessel.algorithms.image.resample import sample, smooth
+from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
+
+_SMOOTHING_MM = 0.6
+_AGAINST_ALIASING = 0.4  # times the blur of both visits' voxels: a quarter of a slice, for like slices
+_LESION_PULL = 0.1  # of a lesion's edge on the warp, against that of any other edge
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One visit's labels on the common grid, as shares from 0 to 1."""
+
+    icv: NDArray
+    white: NDArray
+    grey: NDArray
+    ventricles: NDArray
+    evidence: NDArray
+    excluded: NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedPair:
+    grid: Grid
+    images: Pair  # normal white matter is 1
+    labels: tuple[Labels, Labels]
+    placements: tuple[Placement, Placement]
+    scanned: NDArray[np.bool_]  # at both visits
+    blur: NDArray  # the covariance, in mm², of all that has blurred the images
+    contrast_difference: float  # before it was matched, in units of white matter
+
+    @cached_property
+    def correlation(self) -> float:
+        """Of the images' detail inside the skull; what all brains share is left out."""
+        inside = self.scanned & (self.smoothed(np.minimum(*(visit.icv for visit in self.labels)), 2) > 0.98)
+        first, second = ((self.smoothed(image, 1) - self.smoothed(image, 4))[inside] for image in self.images)
+        return float(np.corrcoef(first[::3], second[::3])[0, 1])
+
+    def smoothed(self, data: NDArray, sigma_mm: float) -> NDArray:
+        return _smoothed(data, self.grid, sigma_mm)
+
+
+def align(visits: Visits, space: PairSpace) -> AlignedPair:
+    """The warp is fitted on a first resampling. The final images are interpolated once, from the scans."""
+    grid, points = space.grid, space.grid.points()
+    scans = [matching.with_thin_slices(v.flair.with_data(v.flair.data.clip(0, 4))) for v in visits]
+    straight = [transform_points(pose, points) for pose in space.poses]
+    labels = _labels(visits[0], straight[0]), _labels(visits[1], straight[1])
+    scanned = np.logical_and(*(is_scanned(v.flair, at, 1) for v, at in zip(visits, straight, strict=True)))
+    tissues = _Tissues(labels, scanned, grid)
+    own = [matching.voxel_blur(visit.flair, pose) for visit, pose in zip(visits, space.poses, strict=True)]
+    shared, extra = _SMOOTHING_MM**2 * np.eye(3) + _AGAINST_ALIASING * sum(own), own[1] - own[0]
+
+    def matched(sources: list[NDArray], extra: NDArray) -> tuple[Pair, float]:
+        first, second = (
+            matching.blur(sample(scan, at, extend=True), shared + matching.positive_part(sign * extra))
+            for scan, at, sign in zip(scans, sources, (1, -1), strict=True)
+        )
+        unbiased = matching.match_bias((first, second), Volume(tissues.normal, grid.affine))
+        return matching.match_contrast(unbiased, tissues.anchors(unbiased))
+
+    images, _ = matched(straight, extra)
+    # Smoothed, or the noisier scan would pass for the sharper one.
+    softer = _smoothed(images[0], grid, 1), _smoothed(images[1], grid, 1)
+    extra = extra + matching.extra_blur(softer, tissues.interior)
+    field = fit_displacement(*(Volume(image, grid.affine) for image in images), tissues.pull)
+    half = sample(field, points) / 2
+    sources = [transform_points(pose, points + s * half) for pose, s in zip(space.poses, (-1, 1), strict=True)]
+    images, contrast_difference = matched(sources, extra)
+    placements = (
+        Placement(space.poses[0], field.with_data(-field.data / 2)),
+        Placement(space.poses[1], field.with_data(field.data / 2)),
+    )
+    total = shared + (sum(own) + matching.positive_part(extra) + matching.positive_part(-extra)) / 2
+    return AlignedPair(grid, images, labels, placements, scanned, total, contrast_difference)
+
+
+def _labels(visit: Visit, points: NDArray) -> Labels:
+    excluded = np.zeros_like(visit.wmh) if visit.excluded is None else visit.excluded
+    maps = [visit.tissues > 0, visit.tissues == Tissue.WHITE_MATTER, visit.tissues == Tissue.GREY_MATTER]
+    maps += [np.isin(visit.structures, VENTRICLES), visit.evidence, excluded]
+    shares = sample(visit.flair.with_data(np.stack(maps, -1, dtype=np.float32)), points)
+    return Labels(*np.ascontiguousarray(np.moveaxis(shares, -1, 0)))
+
+
+def _smoothed(data: NDArray, grid: Grid, sigma_mm: float) -> NDArray:
+    return smooth(Volume(data, grid.affine), sigma_mm).data
+
+
+class _Tissues:
+    """Where both visits agree on what there is."""
+
+    def __init__(self, labels: tuple[Labels, Labels], scanned: NDArray, grid: Grid) -> None:
+        def both(name: str) -> NDArray:
+            return np.minimum(*(getattr(visit, name) for visit in labels)) * scanned
+
+        lesions = np.maximum(*(np.maximum(visit.evidence, visit.excluded) for visit in labels)) > 0.3
+        near_lesions = _smoothed(lesions, grid, 1.5)
+        clear = near_lesions < 0.03
+        self.white = clear & (_smoothed(both("white"), grid, 1.5) > 0.9)
+        self.grey = clear & (both("grey") > 0.9)
+        self.fluid = _smoothed(both("ventricles"), grid, 1.5) > 0.95
+        self.cores = _smoothed(both("evidence") >= 0.5, grid, 1.5) > 0.9
+        self.normal = clear & (_smoothed(both("white") + both("grey"), grid, 1) > 0.9)
+        icv = _smoothed(both("icv"), grid, 1.5)
+        self.interior = clear & (icv > 0.99)
+        self.pull = (icv > 0.8) * np.where(near_lesions < 0.1, np.float32(1), np.float32(_LESION_PULL))
+
+    def anchors(self, images: Pair) -> list[NDArray]:
+        """White matter, the cores of lesions seen at both visits, fluid and grey matter."""
+        return [self.white, self.cores, self.fluid, self.grey]
