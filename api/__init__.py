@@ -16,15 +16,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from smallvessel.algorithms.errors import InputError
+    from smallvessel.pipelines.calls.change import ChangeResult, measure_change
     from smallvessel.pipelines.calls.diffusion import DiffusionResult, measure_diffusion
     from smallvessel.pipelines.calls.study import RunResult, read_markers, run
     from smallvessel.pipelines.calls.wmh import WmhResult, segment_wmh
 
 __all__ = [
+    "ChangeResult",
     "DiffusionResult",
     "InputError",
     "RunResult",
     "WmhResult",
+    "measure_change",
     "measure_diffusion",
     "read_markers",
     "run",
@@ -33,10 +36,12 @@ __all__ = [
 
 # Imported on first use, since the import of any part of the package comes through here.
 _HOMES = {
+    "ChangeResult": "pipelines.calls.change",
     "DiffusionResult": "pipelines.calls.diffusion",
     "InputError": "algorithms.errors",
     "RunResult": "pipelines.calls.study",
     "WmhResult": "pipelines.calls.wmh",
+    "measure_change": "pipelines.calls.change",
     "measure_diffusion": "pipelines.calls.diffusion",
     "read_markers": "pipelines.calls.study",
     "run": "pipelines.calls.study",

@@ -33,6 +33,7 @@ class Published(Protocol):
 class Figure:
     source: str  # a data URI
     caption: str
+    blink: str = ""  # a second picture, shown in turn with the first
 
     @classmethod
     def of(cls, drawing: Any, caption: str, photo: bool = False) -> "Figure":

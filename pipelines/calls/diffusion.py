@@ -17,7 +17,7 @@ from smallvessel.interfaces.io.tables import read_json, require_file
 from smallvessel.pipelines.calls.command import option_words, options_for_plain_files
 from smallvessel.pipelines.calls.plain import PlainDataset, plain_dataset
 from smallvessel.pipelines.calls.results import Measured, in_memory
-from smallvessel.pipelines.calls.staging import ScanSource, path_of, stem_of
+from smallvessel.pipelines.calls.staging import ScanSource, beside, path_of
 from smallvessel.pipelines.options import diffusion
 
 _MAPS = ("fa", "md", "ad", "rd")
@@ -122,16 +122,11 @@ def measure_diffusion(
         )
 
 
-def _beside(image: Path | None, extension: str) -> Path | None:
-    path = image and image.with_name(stem_of(image) + extension)
-    return path if path and os.path.lexists(path) else None
-
-
 def _add_gradients(
     dataset: PlainDataset, target: Path, given: Any, image: Path | None, dwi: Path | None
 ) -> None:
     kind = target.suffix[1:]
-    if path := _beside(image, target.suffix) if given is None else path_of(given):
+    if path := beside(image, target.suffix) if given is None else path_of(given):
         target.symlink_to(require_file(path).absolute())
         dataset.stands_for(target, dwi if dwi and path.is_relative_to(dataset.scratch) else path)
     elif given is None:
@@ -147,7 +142,7 @@ def _add_gradients(
 def _sidecar(metadata: Any, image: Path | None) -> dict[str, Any]:
     if isinstance(metadata, Mapping):
         return dict(metadata)
-    path = _beside(image, ".json") if metadata is None else path_of(metadata)
+    path = beside(image, ".json") if metadata is None else path_of(metadata)
     if path is None and metadata is not None:
         raise UsageError(f"metadata is of type {type(metadata).__name__}", "Give a dict or a JSON file")
     return read_json(path) if path else {}

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError, OutputError
@@ -42,12 +42,28 @@ def result_names(scans: Sequence[Path], folder: Path, sidecar_ending: str) -> li
     return list(chosen.values())
 
 
+def pair_name(earlier: Path, later: Path, folder: Path, sidecar_ending: str) -> str:
+    """As `result_names`, for what two scans give together."""
+    first, last = (_cut(stem_of(scan), _LONGEST_BYTES // 2) for scan in (earlier, later))
+    sources = [source_uri(earlier), source_uri(later)]
+
+    def is_free(name: str) -> bool:
+        with suppress(InputError, KeyError):
+            return read_json(folder / f"{name}{sidecar_ending}")["Sources"][:2] == sources
+        return True
+
+    name = f"{first}_to_{last}"
+    return next(filter(is_free, chain([name], (f"{name}_{number}" for number in count(2)))))
+
+
 def _candidates(scan: Path) -> list[str]:
     words = [*Path(os.path.abspath(scan)).parent.parts[1:], stem_of(scan)]
     names = ("_".join(words[-depth:]) for depth in range(1, len(words) + 1))
-    return [
-        os.fsencode(name)[-_LONGEST_BYTES:].decode(errors="ignore").lstrip(".") or "scan" for name in names
-    ]
+    return [_cut(name, _LONGEST_BYTES) for name in names]
+
+
+def _cut(name: str, size: int) -> str:
+    return os.fsencode(name)[-size:].decode(errors="ignore").lstrip(".") or "scan"
 
 
 def require_writable(folder: Path, results: Iterable[Path], inputs: Iterable[Path]) -> None:

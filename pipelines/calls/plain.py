@@ -69,6 +69,15 @@ class PlainDataset:
         markers, flags, notes = read_table_of(session.markers_file())
         return {"markers": markers, **self.remarks(session, flags, notes)}
 
+    def compared(self, visit: SessionFolder) -> dict[str, Any]:
+        """The fields of `Measured`, for the change between the two visits of this one's subject."""
+        table = SessionFolder(self.output_dir, visit.subject).file("change.tsv")
+        if not table.is_file():
+            raise RuntimeError(f"The visits were not compared.\n{self._renamed(self._ending.text)}")
+        markers, flags, notes = read_table_of(table)
+        pair = next(iter(flags))
+        return {"markers": markers, **self.remarks(visit, flags[pair], notes[pair])}
+
     def remarks(self, session: SessionFolder, flags: dict[str, str], notes: list[str]) -> dict[str, Any]:
         page = (self.output_dir / f"sub-{session.subject}.html").read_text(encoding="utf-8")
         return {

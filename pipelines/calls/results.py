@@ -10,7 +10,7 @@ import numpy as np
 from smallvessel.interfaces.io.files import atomic_path
 from smallvessel.interfaces.io.tables import MISSING, read_json, read_table
 
-_NOT_MARKERS = ("participant_id", "session_id", "harmonized", "quality_flags")
+_NOT_MARKERS = ("participant_id", "session_id", "from_session", "to_session", "successive", "harmonized", "quality_flags")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Measured:
     report: str = field(repr=False)
 
 
-def read_table_of(path: Path) -> tuple[dict[str, Any], dict[str, str], list[str]]:
+def read_table_of(path: Path) -> tuple[dict[str, Any], Any, Any]:
     """The markers, flags and notes of a table of one row, and of its sidecar."""
     row, sidecar = read_table(path)[0], read_json(path.with_suffix(".json"))
     markers = {name: _value(name, cell) for name, cell in row.items() if name not in _NOT_MARKERS}

@@ -30,6 +30,12 @@ def stem_of(path: Path) -> str:
     return _EXTENSION.sub("", Path(os.path.abspath(path)).name)
 
 
+def beside(image: Path | None, extension: str) -> Path | None:
+    """The file of the image's name with this extension, if there is one."""
+    path = image and image.with_name(stem_of(image) + extension)
+    return path if path and os.path.lexists(path) else None
+
+
 def stage_scan(source: ScanSource, shown: str | Path, stem: Path, scratch: Path) -> tuple[Path, Path | None]:
     """Make `stem`.nii[.gz], and return it with the file beside which its sidecars would lie.
 

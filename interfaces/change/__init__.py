@@ -1,0 +1,1 @@
+"""Interfaces that compare the visits of one person."""

@@ -1,0 +1,97 @@
+"""From the published results of a person's visits to what changed between them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from nipype import Node, Workflow
+
+from smallvessel.algorithms.change.settings import PROTOCOL_KEYS, SCANNER_KEYS
+from smallvessel.interfaces.change.lesions import CHANGE_NAMES, CompareFlairs
+from smallvessel.interfaces.change.pairs import compared
+from smallvessel.interfaces.change.table import TabulateChange
+from smallvessel.interfaces.change.visits import own_flags, visit_files
+from smallvessel.resources.template import SPACE
+from smallvessel.workflows.common.context import SubjectContext, Visit
+from smallvessel.workflows.common.inputs import Destination
+from smallvessel.workflows.common.publishing import Product, publish
+
+
+def init_change_wf(context: SubjectContext) -> Workflow:
+    """A node for each pair of FLAIRs, and a table that gathers them.
+
+    A pair's node sees its two visits alone, so a later visit neither repeats it nor alters its result.
+    """
+    workflow = Workflow("change")
+    with_flair = [visit for visit in context.visits if "wmh" in visit.current]
+    wmh_pairs = {}
+    for number, (earlier, later) in enumerate(compared(with_flair), 1):
+        node = _add_flair_pair(workflow, context, earlier, later, since_first=number == len(with_flair))
+        wmh_pairs[_label(earlier), _label(later)] = node
+    _add_table(workflow, context, [*wmh_pairs.values()])
+    return workflow
+
+
+def _label(visit: Visit) -> str:
+    assert visit.folder.session
+    return visit.folder.session
+
+
+def _add_flair_pair(
+    workflow: Workflow, context: SubjectContext, earlier: Visit, later: Visit, since_first: bool
+) -> Node:
+    labels, flairs = [_label(earlier), _label(later)], [earlier.session.flair, later.session.flair]
+    sidecars = [{key: scan.metadata.get(key) for key in (*SCANNER_KEYS, *PROTOCOL_KEYS)} for scan in flairs if scan]
+    compare = CompareFlairs(
+        sessions=labels, earlier=visit_files(earlier.folder), later=visit_files(later.folder), sidecars=sidecars
+    )
+    name = "-".join(labels).replace("+", "_")
+    node = Node(compare, f"flairs_{name}", mem_gb=1.5)
+    branch = Workflow(f"maps_{name}")
+    sources = tuple(scan.uri for scan in flairs if scan)
+    destination = Destination(context.output_dir, context.subject, labels[1], "", sources)
+    part = "changesincefirst" if since_first else "change"
+    publish(workflow, destination, part, _maps(node, labels[0], since_first), pipeline="change")
+    return node
+
+
+def _maps(node: Node, earlier: str, since_first: bool) -> dict[str, Product]:
+    desc, halfway = ("_desc-sinceFirst", "halfwaySinceFirst") if since_first else ("", "halfway")
+    labels = {"Description": "How the WMH changed", "Units": "labels", "Labels": CHANGE_NAMES}
+    scan = {
+        "Description": "Aligned and matched to the other visit's FLAIR, with normal white matter at 1",
+        "Units": "arbitrary",
+        "SkullStripped": True,
+    }
+    products: dict[str, tuple[str, Mapping[str, Any]]] = {
+        f"seg-change{desc}_dseg": ("labels", labels),
+        f"space-{SPACE}_seg-change{desc}_dseg": ("template_labels", labels),
+        f"space-{halfway}_seg-change_dseg": ("halfway_labels", labels),
+        f"space-{halfway}_desc-earlier_FLAIR": ("halfway_earlier", scan),
+        f"space-{halfway}_desc-later_FLAIR": ("halfway_later", scan),
+    }
+    return {
+        f"anat/{name}.nii.gz": (node, output, {**sidecar, "FromSession": f"ses-{earlier}"})
+        for name, (output, sidecar) in products.items()
+    }
+
+
+def _add_table(workflow: Workflow, context: SubjectContext, sources: Sequence[Node]) -> None:
+    visits = context.visits
+    scans = tuple(dict.fromkeys(scan.uri for visit in visits for scan in visit.session.scans))
+    tabulate = TabulateChange(
+        subject=context.subject,
+        sessions=[_label(visit) for visit in visits],
+        years=[visit.years for visit in visits],
+        session_flags=[own_flags(visit.folder, visit.current) for visit in visits],
+        scans=list(scans),
+        source_count=len(sources),
+    )
+    table = Node(tabulate, "table")
+    for number, source in enumerate(sources):
+        workflow.connect(source, "pairs", table, f"pairs_{number}")
+    products: dict[str, Product] = {}
+    for desc, prefix in (("", ""), ("desc-harmonized_", "harmonized_")):
+        products[f"{desc}change.tsv"] = (table, f"{prefix}table", {})
+        products[f"{desc}change.json"] = (table, f"{prefix}sidecar", {})
+    destination = Destination(context.output_dir, context.subject, None, "", scans)
+    publish(workflow, destination, "change", products, [table], pipeline="change")
