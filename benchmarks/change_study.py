@@ -51,7 +51,9 @@ class Simulated:
 
 def real_visit(scratch: Path, name: str, session: int) -> Visit:
     flair = DATA / f"heads/sub-{name}/ses-{session}/anat/sub-{name}_ses-{session}_FLAIR.nii.gz"
-    return kept(scratch / f"{name}_{session}.pkl", lambda: measure_visit(flair, scratch / f"{name}_{session}"))
+    return kept(
+        scratch / f"{name}_{session}.pkl", lambda: measure_visit(flair, scratch / f"{name}_{session}")
+    )
 
 
 def simulated_visit(scratch: Path, name: str, label: str, networks: bool = False) -> Simulated:
@@ -63,7 +65,9 @@ def simulated_visit(scratch: Path, name: str, label: str, networks: bool = False
         scan, share, pose = cut(head, plan.slice_mm, list(PLANS).index(label), **plan.pose)
         labels = resample(Volume(head.labels, pose @ head.flair.affine), scan.grid, 0).data
         tissues, structures, lobes = np.ascontiguousarray(np.moveaxis(labels, -1, 0))
-        visit = Visit(scan, share >= 0.5, tissues, structures, lobes, template_on(scan.with_data(tissues > 0)), share)
+        visit = Visit(
+            scan, share >= 0.5, tissues, structures, lobes, template_on(scan.with_data(tissues > 0)), share
+        )
         new = [(transform_points(pose, centre), size) for centre, size in head.new_lesions]
         return Simulated(visit, head.load_ml, new)
 

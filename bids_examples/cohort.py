@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from smallvessel.algorithms.image.resample import regrid, resample
 from smallvessel.bids_examples.diffusion import Protocol, scan_dwi, write_dwi
 from smallvessel.bids_examples.diffusion_tissue import BUNDLES, make_tissue
-from smallvessel.algorithms.image.resample import regrid, resample
 from smallvessel.bids_examples.follow_up import FollowUp, follow_up
 from smallvessel.bids_examples.person import Person, make_person
 from smallvessel.bids_examples.structural import scan_structure, true_mask, write_image
@@ -89,7 +89,9 @@ def _write_change(root: Path, row: dict[str, Any], later: FollowUp) -> dict:
     dates = [{"session_id": f"ses-{n}", "acq_time": f"{2020 + n}-03-01T10:00:00"} for n in (1, 2)]
     _write_table(root / subject / f"{subject}_sessions.tsv", dates)
     labels = resample(later.labels, regrid(later.labels.grid, SITES[row["site"]].flair_mm), 0)
-    write_image(labels, root / f"derivatives/truth/{subject}/ses-2/anat/{subject}_ses-2_seg-change_dseg.nii.gz")
+    write_image(
+        labels, root / f"derivatives/truth/{subject}/ses-2/anat/{subject}_ses-2_seg-change_dseg.nii.gz"
+    )
     pair = {"participant_id": subject, "from_session": "ses-1", "to_session": "ses-2"}
     return pair | {name: round(value, 3) for name, value in later.truth.items()}
 

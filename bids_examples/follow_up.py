@@ -28,7 +28,7 @@ class FollowUp:
 
 
 def follow_up(person: Person, growth_ml: float, new_lesions: int, seed: int) -> FollowUp:
-    """The ventricles widen and carry the lesions along. Some lesions grow, one vanishes, and others appear."""
+    """The ventricles widen and carry the lesions along. Some grow, one vanishes, and others appear."""
     rng, before = np.random.default_rng(seed), person.matter
     points = before.grid.points()
     matter = sample(before, _sources(points))

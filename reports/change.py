@@ -47,7 +47,7 @@ def sections(subject: Published, visits: Mapping[str, Published]) -> list[Sectio
     found = [section for row in rows for section in _pair(row, visits[row["to_session"][4:]])]
     if drawing := draw_courses(rows, subject.details.get("years", {}), visits):
         caption = (
-            "Grey: each visit measured by itself. Blue: measured across the aligned visits, which is far less "
+            "Grey: each visit measured by itself. Blue: measured across the aligned visits, which is less "
             "noisy; for WMH, the first visit's volume plus the net change."
         )
         found.append(Section("Markers over time", figures=[Figure.of(drawing, caption)]))
@@ -78,10 +78,14 @@ def _figures(row: _Row, before: Volume, after: Volume, labels: NDArray) -> list[
         drawing = mosaic(image, cuts, focus=brain, window=_WINDOW, columns=_SLICES, margin_mm=2)
         return Figure.of(_with_legend(drawing) if legend else drawing, caption, photo=True)
 
-    first = picture(before, f"{row['from_session']}, aligned and matched. The slices are those with most change.")
+    first = picture(
+        before, f"{row['from_session']}, aligned and matched. The slices are those with most change."
+    )
     second = picture(after, f"{row['to_session']}, likewise.")
     painted = picture(_painted(after, labels, cuts), f"What changed, over {row['to_session']}.", legend=True)
-    caption = "The two visits in turn. Only lesions should move: if the folds do too, the alignment has failed."
+    caption = (
+        "The two visits in turn. Only lesions should move: if the folds do too, the alignment has failed."
+    )
     return [first, second, painted, replace(first, caption=caption, blink=second.source)]
 
 
@@ -120,4 +124,6 @@ def _table(rows: list[_Row]) -> Section:
             entry = describe(name)
             lines.append([name, *(row[name] for row in rows), entry.get("Units", ""), entry["Description"]])
     caption = "The subject's change.tsv also has the rates a year."
-    return Section("Change", tables=[Table(["Marker", *map(_title, rows), "Units", "Meaning"], lines, caption)])
+    return Section(
+        "Change", tables=[Table(["Marker", *map(_title, rows), "Units", "Meaning"], lines, caption)]
+    )

@@ -3,6 +3,7 @@ import os
 import runpy
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -87,3 +88,9 @@ def toy_label_map():
         inside = ((abs(x) - cx) / rx) ** 2 + ((y - cy) / ry) ** 2 + ((z - cz) / rz) ** 2 < 1
         labels[inside & (x < 0)], labels[inside & (x >= 0)] = left, right
     return labels
+
+
+@pytest.fixture(scope="session")
+def phantom():
+    """The module `tests/support/phantom_head.py`: visits of a small head that is a formula."""
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parent / "support" / "phantom_head.py")))

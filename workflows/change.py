@@ -9,7 +9,7 @@ from smallvessel.algorithms.change.settings import PROTOCOL_KEYS, SCANNER_KEYS
 from smallvessel.interfaces.change.lesions import CHANGE_NAMES, CompareFlairs
 from smallvessel.interfaces.change.pairs import compared
 from smallvessel.interfaces.change.table import TabulateChange
-from smallvessel.interfaces.change.visits import own_flags, visit_files
+from smallvessel.interfaces.change.visits import own_flags, scans_behind, visit_files
 from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.context import SubjectContext, Visit
 from smallvessel.workflows.common.inputs import Destination
@@ -21,8 +21,8 @@ def init_change_wf(context: SubjectContext) -> Workflow:
 
     A pair's node sees its two visits alone, so a later visit neither repeats it nor alters its result.
     """
-    workflow = Workflow("change")
-    with_flair = [visit for visit in context.visits if "wmh" in visit.current]
+    workflow = Workflow("pairs")
+    with_flair = [visit for visit in context.visits if "wmh" in visit.results]
     wmh_pairs = {}
     for number, (earlier, later) in enumerate(compared(with_flair), 1):
         node = _add_flair_pair(workflow, context, earlier, later, since_first=number == len(with_flair))
@@ -39,18 +39,20 @@ def _label(visit: Visit) -> str:
 def _add_flair_pair(
     workflow: Workflow, context: SubjectContext, earlier: Visit, later: Visit, since_first: bool
 ) -> Node:
-    labels, flairs = [_label(earlier), _label(later)], [earlier.session.flair, later.session.flair]
-    sidecars = [{key: scan.metadata.get(key) for key in (*SCANNER_KEYS, *PROTOCOL_KEYS)} for scan in flairs if scan]
+    visits, keys = (earlier, later), (*SCANNER_KEYS, *PROTOCOL_KEYS)
+    labels = [_label(visit) for visit in visits]
     compare = CompareFlairs(
-        sessions=labels, earlier=visit_files(earlier.folder), later=visit_files(later.folder), sidecars=sidecars
+        sessions=labels,
+        earlier=visit_files(earlier.folder),
+        later=visit_files(later.folder),
+        sidecars=[{key: visit.flair_sidecar.get(key) for key in keys} for visit in visits],
     )
-    name = "-".join(labels).replace("+", "_")
-    node = Node(compare, f"flairs_{name}", mem_gb=1.5)
-    branch = Workflow(f"maps_{name}")
-    sources = tuple(scan.uri for scan in flairs if scan)
-    destination = Destination(context.output_dir, context.subject, labels[1], "", sources)
+    tag = "_" + "-".join(labels).replace("+", "_")
+    node = Node(compare, f"flairs{tag}", mem_gb=1.5)
+    scans = tuple(uri for visit in visits for uri in scans_behind(visit.folder, ["wmh"]))
+    destination = Destination(context.output_dir, context.subject, labels[1], "", scans)
     part = "changesincefirst" if since_first else "change"
-    publish(workflow, destination, part, _maps(node, labels[0], since_first), pipeline="change")
+    publish(workflow, destination, part, _maps(node, labels[0], since_first), pipeline="change", tag=tag)
     return node
 
 
@@ -77,12 +79,12 @@ def _maps(node: Node, earlier: str, since_first: bool) -> dict[str, Product]:
 
 def _add_table(workflow: Workflow, context: SubjectContext, sources: Sequence[Node]) -> None:
     visits = context.visits
-    scans = tuple(dict.fromkeys(scan.uri for visit in visits for scan in visit.session.scans))
+    scans = tuple(dict.fromkeys(uri for visit in visits for uri in scans_behind(visit.folder, visit.results)))
     tabulate = TabulateChange(
         subject=context.subject,
         sessions=[_label(visit) for visit in visits],
         years=[visit.years for visit in visits],
-        session_flags=[own_flags(visit.folder, visit.current) for visit in visits],
+        session_flags=[own_flags(visit.folder, visit.results) for visit in visits],
         scans=list(scans),
         source_count=len(sources),
     )

@@ -113,6 +113,13 @@ PIPELINES: dict[str, Pipeline] = {
             uses=("anatomy",),
             implied=True,
         ),
+        Pipeline(
+            "change",
+            parts=("change",),
+            workflow="smallvessel.workflows.change:init_change_wf",
+            runs_on="subject",
+            uses=("wmh", "diffusion"),
+        ),
     )
 }
 
@@ -123,10 +130,16 @@ def choices() -> list[str]:
 
 
 def with_required(names: Iterable[str]) -> tuple[str, ...]:
-    """These choices and those that they require, in order."""
+    """These choices and those that they require, in order.
+
+    A pipeline on the subject brings all that it uses, if it would otherwise have nothing to compare.
+    """
     asked = set(names)
     for pipeline in reversed(PIPELINES.values()):
         asked.update(pipeline.requires if pipeline.name in asked else ())
+    for pipeline in running(asked, "subject"):
+        if pipeline.name in asked and asked.isdisjoint(pipeline.uses):
+            asked.update(pipeline.uses)
     return tuple(name for name in choices() if name in asked)
 
 

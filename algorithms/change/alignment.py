@@ -79,7 +79,9 @@ def align(visits: Visits, space: PairSpace) -> AlignedPair:
     extra = extra + matching.extra_blur(softer, tissues.interior)
     field = fit_displacement(*(Volume(image, grid.affine) for image in images), tissues.pull)
     half = sample(field, points) / 2
-    sources = [transform_points(pose, points + s * half) for pose, s in zip(space.poses, (-1, 1), strict=True)]
+    sources = [
+        transform_points(pose, points + s * half) for pose, s in zip(space.poses, (-1, 1), strict=True)
+    ]
     images, contrast_difference = matched(sources, extra)
     placements = (
         Placement(space.poses[0], field.with_data(-field.data / 2)),

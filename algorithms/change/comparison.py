@@ -46,7 +46,9 @@ def compare_visits(visits: Visits, sidecars: Sequence[Mapping[str, Any]] = ({}, 
     scaling, angle, notes = space.scanner_scaling, slice_angle(visits, space.poses), []
     if scaling is None or abs(scaling - 1) > _LARGEST_SCALING:
         scaling = None
-        notes.append("The skulls are missing or do not match, so atrophy is not corrected for scanner scaling.")
+        notes.append(
+            "The skulls are missing or do not match, so atrophy is not corrected for scanner scaling."
+        )
     markers = {
         **change_markers(visits, pair, lesions),
         "wmh_stable_ml": stable,
@@ -63,7 +65,9 @@ def compare_visits(visits: Visits, sidecars: Sequence[Mapping[str, Any]] = ({}, 
         for code, found in differences.items()
         if found
     }
-    return Comparison(markers, flags | _alignment_flags(space.overlap, pair.correlation), notes, pair, lesions)
+    return Comparison(
+        markers, flags | _alignment_flags(space.overlap, pair.correlation), notes, pair, lesions
+    )
 
 
 def _alignment_flags(overlap: float, correlation: float) -> dict[str, str]:
@@ -74,6 +78,6 @@ def _alignment_flags(overlap: float, correlation: float) -> dict[str, str]:
         )
     if not correlation >= _LOWEST_CORRELATION:
         flags["poor_alignment"] = (
-            f"The aligned FLAIRs have a correlation of only {correlation:.2f}. Blink between them in the report."
+            f"The aligned FLAIRs correlate at only {correlation:.2f}. Look at them in the report."
         )
     return flags

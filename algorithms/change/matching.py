@@ -43,7 +43,9 @@ def blur(data: NDArray, covariance: NDArray) -> NDArray:
     """By a Gaussian of any orientation, with the covariance in voxels²."""
     shape = [fft.next_fast_len(size, real=True) for size in data.shape]
     padded = np.pad(data, [(0, new - old) for new, old in zip(shape, data.shape, strict=True)], "edge")
-    waves = np.ix_(*(2 * np.pi * f(n) for f, n in zip((fft.fftfreq,) * 2 + (fft.rfftfreq,), shape, strict=True)))
+    waves = np.ix_(
+        *(2 * np.pi * f(n) for f, n in zip((fft.fftfreq,) * 2 + (fft.rfftfreq,), shape, strict=True))
+    )
     x, y, z = (wave.astype(np.float32) for wave in waves)
     c = covariance.astype(np.float32)
     exponent = (c[0, 0] * x + 2 * c[0, 1] * y) * x + c[1, 1] * y * y

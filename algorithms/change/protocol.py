@@ -32,7 +32,10 @@ def sidecar_flags(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[s
 def _differ(one: Any, other: Any) -> bool:
     if isinstance(one, int | float) and isinstance(other, int | float):
         return abs(one - other) > _TOLERANCE * max(abs(one), abs(other))
-    return "".join(filter(str.isalnum, str(one))).casefold() != "".join(filter(str.isalnum, str(other))).casefold()
+    return (
+        "".join(filter(str.isalnum, str(one))).casefold()
+        != "".join(filter(str.isalnum, str(other))).casefold()
+    )
 
 
 def slice_angle(visits: Visits, poses: Poses) -> float:
@@ -57,5 +60,7 @@ def image_differences(visits: Visits, angle: float, contrast_difference: float) 
     if angle > _OTHER_PLANE_DEGREES:
         differences.append(f"the slices are turned by {angle:.0f}°")
     if contrast_difference > _CONTRAST_TOLERANCE:
-        differences.append(f"the tissues' contrast differs by {contrast_difference:.0%} of white matter's signal")
+        differences.append(
+            f"the tissues' contrast differs by {contrast_difference:.0%} of white matter's signal"
+        )
     return differences

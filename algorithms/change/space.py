@@ -98,7 +98,9 @@ def _scattered(grid: Grid) -> NDArray:
 
 
 def _sampled(volumes: list[Volume], poses: Poses, points: NDArray) -> list[NDArray]:
-    return [sample(volume, transform_points(pose, points)) for volume, pose in zip(volumes, poses, strict=True)]
+    return [
+        sample(volume, transform_points(pose, points)) for volume, pose in zip(volumes, poses, strict=True)
+    ]
 
 
 def _capped(scan: Volume) -> Volume:

@@ -13,12 +13,12 @@ from smallvessel.algorithms.stats.formula import Term, Variable, term_name
 from smallvessel.algorithms.stats.partial import adjusted_points, rows_of
 from smallvessel.algorithms.stats.regression import LinearFit, add_corrections, fit_marker
 from smallvessel.algorithms.stats.repeated import paired_test
+from smallvessel.algorithms.stats.settings import MIN_YEARS_FOR_RATE
 from smallvessel.algorithms.stats.study import POOLED, Omissions, Row, Study, adjusted, levels
 
 WMH_VOLUME = "wmh_volume_template_ml"  # free of head size
 OUTLIER_Z = 3.5
 MIN_FOR_OUTLIERS = 10
-_MIN_YEARS_FOR_RATE = 1 / 12
 
 
 def outliers(table: pd.DataFrame, markers: Sequence[str], study: Study) -> pd.Series:
@@ -80,7 +80,7 @@ def visit_changes(table: pd.DataFrame, markers: Sequence[str]) -> list[Row]:
                     "after": visit[marker],
                     "change": change,
                     "percent_change": 100 * change / abs(first[marker]) if first[marker] else np.nan,
-                    "change_per_year": change / years if years >= _MIN_YEARS_FOR_RATE else np.nan,
+                    "change_per_year": change / years if years >= MIN_YEARS_FOR_RATE else np.nan,
                 }
             )
     return rows

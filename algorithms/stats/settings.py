@@ -18,6 +18,7 @@ GROUP_ANALYSES = (
 LESION_FITS = ("penalised", "paper")
 # A lesion is unusual where its probability at the person's age is below this.
 UNUSUAL_BELOW = 0.05
+MIN_YEARS_FOR_RATE = 1 / 12
 
 
 @dataclass(frozen=True)

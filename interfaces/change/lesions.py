@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from smallvessel.algorithms.anatomy import identity
 from smallvessel.algorithms.change.comparison import Comparison, compare_visits
 from smallvessel.algorithms.change.lesions import Change
 from smallvessel.algorithms.change.maps import common_labels, draw_change, measured_in
@@ -14,7 +15,7 @@ from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.change.pairs import PairFindings, save_pairs
 from smallvessel.interfaces.change.visits import load_visit
-from smallvessel.interfaces.io.images import save_like, save_volume
+from smallvessel.interfaces.io.images import load_mask, save_like, save_volume
 from smallvessel.interfaces.io.template import template_volume
 from smallvessel.interfaces.publishing.findings import Findings
 
@@ -22,8 +23,8 @@ CHANGE_NAMES = {int(kind): kind.name.lower() for kind in Change}
 _METHODS = [
     "Each pair of FLAIRs was aligned in its halfway space (Reuter et al., 2012), affinely and by a smooth "
     "symmetric warp, and matched in resolution, bias (Lewis and Fox, 2004) and contrast.",
-    "WMH change is the difference of the aligned scans, in and beside either visit's WMH, where it stands out "
-    "of that pair's noise.",
+    "WMH change is the difference of the aligned scans, in and beside either visit's WMH, where it stands "
+    "out of that pair's noise.",
     "Atrophy is the warp's Jacobian plus the remaining boundary shift (Freeborough and Fox, 1997), with the "
     "scanner's scaling taken from the skull.",
 ]
@@ -60,10 +61,23 @@ class CompareFlairs(Step):
             f"wmh_{end}_ml": np.count_nonzero(visit.wmh) * visit.flair.voxel_ml
             for end, visit in zip(("from", "to"), visits, strict=True)
         }
-        findings = Findings(volumes | found.markers, found.flags, found.notes, _METHODS)
+        findings = Findings(
+            volumes | found.markers, found.flags | self._identity(visits), found.notes, _METHODS
+        )
         earlier, later = self.inputs.sessions
         pairs = save_pairs(folder / "pairs.json", [PairFindings(earlier, later, findings)])
         return {"pairs": pairs, **self._images(visits, found, folder)}
+
+    def _identity(self, visits: Visits) -> dict[str, str]:
+        heads = (
+            identity.Visit(visit.flair, load_mask(files["brain"]), visit.to_template)
+            for visit, files in zip(visits, (self.inputs.earlier, self.inputs.later), strict=True)
+        )
+        if identity.likeness(*heads) < identity.LOWEST_LIKENESS:
+            return {
+                "another_person": "The folds of the two brains do not match. Check whose scans these are."
+            }
+        return {}
 
     def _images(self, visits: Visits, found: Comparison, folder: Path) -> dict[str, Path]:
         if not found.pair or not found.lesions:
@@ -77,7 +91,9 @@ class CompareFlairs(Step):
         }
         shown = pair.scanned & (np.maximum(*(visit.icv for visit in pair.labels)) > 0)
         # Steps of 1/128 are below the noise, and keep the files small.
-        first, second = (Volume(np.rint(image * shown * 128) / 128, pair.grid.affine) for image in pair.images)
+        first, second = (
+            Volume(np.rint(image * shown * 128) / 128, pair.grid.affine) for image in pair.images
+        )
         elsewhere = {
             "template_labels": visits[1].to_template.pull(labels, template_volume("brain_mask").grid, 0),
             "halfway_labels": common_labels(pair, found.lesions),

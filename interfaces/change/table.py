@@ -7,9 +7,9 @@ from typing import Any
 from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
-from smallvessel.algorithms.stats.repeated import MIN_YEARS_FOR_RATE
+from smallvessel.algorithms.stats.settings import MIN_YEARS_FOR_RATE
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.change.pairs import PairFindings, load_pairs
+from smallvessel.interfaces.change.pairs import PairFindings, compared, load_pairs
 from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.tables import write_tsv
 from smallvessel.interfaces.publishing.findings import Findings
@@ -47,7 +47,12 @@ class TabulateChange(Step):
         add_traits(self.inputs, [f"pairs_{n}" for n in range(self.inputs.source_count)])
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        found = [pair for n in range(self.inputs.source_count) for pair in load_pairs(self.optional(f"pairs_{n}"))]
+        found = [
+            pair for n in range(self.inputs.source_count) for pair in load_pairs(self.optional(f"pairs_{n}"))
+        ]
+        if not found:
+            nothing = Findings(notes=["These visits have no kind of scan in common."])
+            found = [PairFindings(*pair, nothing) for pair in compared(self.inputs.sessions)]
         plain = self._merged(pair for pair in found if not pair.harmonized)
         rows, outputs = self._write(plain, False, folder / "change.tsv")
         everything = self._merged(sorted(found, key=lambda pair: pair.harmonized))
@@ -55,7 +60,10 @@ class TabulateChange(Step):
             _, more = self._write(self._harmonized(found), True, folder / "harmonized.tsv")
             outputs |= {f"harmonized_{name}": path for name, path in more.items()}
         summary = _summary(everything)
-        summary.details = {"pairs": rows, "years": dict(zip(self.inputs.sessions, self.inputs.years, strict=True))}
+        summary.details = {
+            "pairs": rows,
+            "years": dict(zip(self.inputs.sessions, self.inputs.years, strict=True)),
+        }
         return outputs | {"findings": summary.save(folder / "findings.json")}
 
     def _harmonized(self, found: list[PairFindings]) -> dict[_Pair, Findings]:
@@ -75,7 +83,9 @@ class TabulateChange(Step):
     def _about_the_visits(self, pair: _Pair) -> Findings:
         findings, own = Findings(), dict(zip(self.inputs.sessions, self.inputs.session_flags, strict=True))
         if any(_SLOPPY in own[at] for at in pair):
-            findings.flags[_SLOPPY] = "A visit was run with --sloppy, whose coarse settings are for trials only."
+            findings.flags[_SLOPPY] = (
+                "A visit was run with --sloppy, whose coarse settings are for trials only."
+            )
         others = {at: sorted(set(own[at]) - {_SLOPPY}) for at in pair}
         if flagged := [f"ses-{at} ({', '.join(codes)})" for at, codes in others.items() if codes]:
             findings.flags["visit_flagged"] = f"A visit has flags of its own: {' and '.join(flagged)}."
@@ -122,7 +132,10 @@ class TabulateChange(Step):
             "Notes": {_name(pair): found.notes for pair, found in pairs.items()},
             "format_version": FORMAT_VERSION,
         }
-        return rows, {"table": write_tsv(path, rows), "sidecar": write_json(path.with_suffix(".json"), sidecar)}
+        return rows, {
+            "table": write_tsv(path, rows),
+            "sidecar": write_json(path.with_suffix(".json"), sidecar),
+        }
 
     def _is_successive(self, pair: _Pair, pairs: Iterable[_Pair]) -> bool:
         start, end = map(self.inputs.sessions.index, pair)
@@ -146,5 +159,7 @@ def _summary(pairs: dict[_Pair, Findings]) -> Findings:
     for pair, found in pairs.items():
         for code, reason in found.flags.items():
             summary.flags[code] = f"{summary.flags.get(code, '')} {_name(pair)}: {reason}".strip()
-        summary.notes += [f"{_name(pair)}: {note}" for note in found.notes if note not in found.flags.values()]
+        summary.notes += [
+            f"{_name(pair)}: {note}" for note in found.notes if note not in found.flags.values()
+        ]
     return summary

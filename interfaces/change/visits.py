@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from smallvessel.algorithms.change.visit import Visit
 from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume, load_warp
 from smallvessel.interfaces.publishing.marker_tables import gather
-from smallvessel.interfaces.publishing.records import SessionFolder
+from smallvessel.interfaces.publishing.records import Part, SessionFolder
 from smallvessel.resources.template import SPACE
 
 _PUBLISHED = {
@@ -13,6 +13,7 @@ _PUBLISHED = {
     "wmh": "label-WMH_mask",
     "probability": "label-WMH_probseg",
     "excluded": "desc-excluded_mask",
+    "brain": "desc-brain_mask",
     "tissues": "seg-tissues_dseg",
     "structures": "seg-structures_dseg",
     "lobes": "seg-lobes_dseg",
@@ -28,7 +29,16 @@ def visit_files(folder: SessionFolder) -> dict[str, str]:
 
 def own_flags(folder: SessionFolder, results: Collection[str]) -> list[str]:
     """The codes of the quality flags that these results of a session have raised."""
-    return sorted(gather(part for part in folder.parts().values() if part.provenance.key in results).flags)
+    return sorted(gather(_parts(folder, results)).flags)
+
+
+def scans_behind(folder: SessionFolder, results: Collection[str]) -> list[str]:
+    """Their URIs."""
+    return sorted({f"bids:raw:{name}" for part in _parts(folder, results) for name in part.provenance.inputs})
+
+
+def _parts(folder: SessionFolder, results: Collection[str]) -> list[Part]:
+    return [part for part in folder.parts().values() if part.provenance.key in results]
 
 
 def load_visit(files: Mapping[str, str]) -> Visit:

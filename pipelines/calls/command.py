@@ -12,11 +12,11 @@ from typing import Any
 from smallvessel.algorithms.errors import UsageError
 from smallvessel.pipelines.calls.child import in_child
 from smallvessel.pipelines.cli import build_parser, run_command
-from smallvessel.pipelines.options import participant
+from smallvessel.pipelines.options import anatomy, wmh
 from smallvessel.pipelines.options.parsing import Parser, absolute_path
 
 _FOR_ANY_SCAN = ("random_seed", "sloppy", "nprocs", "omp_nthreads", "mem")
-_FAILURE = re.compile(r"^(?:Failed (sub-\S+): |(sub-\S+): refused: )(.*)$", re.MULTILINE)
+_FAILURE = re.compile(r"^(?:Failed (sub-\S+(?: \(\w+\))?): |(sub-\S+): refused: )(.*)$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ def run_app(scratch: Path, places: Iterable[Any], options: Mapping[str, Any]) ->
 def options_for_plain_files(*topics: Callable[[argparse.ArgumentParser], None]) -> list[argparse.Action]:
     """The app's options that suit a FLAIR, and those that these further `add_arguments` define."""
     parser = Parser(add_help=False)
-    for add_arguments in (participant.add_arguments, *topics):
+    for add_arguments in (anatomy.add_arguments, wmh.add_arguments, *topics):
         add_arguments(parser)
-    names = {*_FOR_ANY_SCAN, *vars(parser.parse_args([]))} - {"pipelines"}
+    names = {*_FOR_ANY_SCAN, *vars(parser.parse_args([]))}
     return [action for action in build_parser()._actions if action.dest in names]
 
 

@@ -10,7 +10,15 @@ import numpy as np
 from smallvessel.interfaces.io.files import atomic_path
 from smallvessel.interfaces.io.tables import MISSING, read_json, read_table
 
-_NOT_MARKERS = ("participant_id", "session_id", "from_session", "to_session", "successive", "harmonized", "quality_flags")
+_NOT_MARKERS = (
+    "participant_id",
+    "session_id",
+    "from_session",
+    "to_session",
+    "successive",
+    "harmonized",
+    "quality_flags",
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,14 +123,18 @@ def _rows(output_dir: Path, harmonized: bool) -> tuple[list[dict[str, Any]], lis
     from smallvessel.pipelines.state.output import source_dataset
     from smallvessel.pipelines.state.published import MISSING, list_sessions
     from smallvessel.pipelines.state.status import DONE
-    from smallvessel.resources.marker_definitions import in_defined_order
+    from smallvessel.resources.marker_definitions import in_defined_order, pipeline_of
 
     rows = []
     for session in list_sessions(output_dir, source_dataset(output_dir)):
         folder, state, reason = session.folder, session.state, session.reason
-        if state == DONE and not folder.markers_file(harmonized).is_file():
+        markers, flags = {}, {}
+        if session.usable and folder.markers_file(harmonized).is_file():
+            markers, flags, _ = read_table_of(folder.markers_file(harmonized))
+            unusable = {key.removesuffix("_harmonized") if harmonized else key for key in session.unusable}
+            markers = {name: value for name, value in markers.items() if pipeline_of(name) not in unusable}
+        elif state == DONE:
             state, reason = MISSING, "It has not been harmonized."
-        markers, flags, _ = read_table_of(folder.markers_file(harmonized)) if state == DONE else ({}, {}, [])
         names = (f"sub-{folder.subject}", folder.session and f"ses-{folder.session}")
         first = (*names, state, reason, ",".join(sorted(flags)))
         rows.append(dict(zip(_FIRST_COLUMNS, first, strict=True)) | markers)

@@ -16,7 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pipelines",
         nargs="+",
         choices=choices(),
-        help="what to compute (default: all that the scans allow); connectome includes diffusion",
+        help="what to compute (default: all that the scans allow); connectome includes diffusion, and "
+        "change compares the visits of the others, or by itself of wmh and diffusion",
     )
     for module in _own_options().values():
         module.add_arguments(parser)

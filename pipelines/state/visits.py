@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.publishing.records import Part, SessionFolder
+from smallvessel.pipelines.dataset.inheritance import read_sidecars
 from smallvessel.pipelines.state.published import (
     MISSING,
     RUN_AGAIN,
@@ -56,6 +57,14 @@ class Calendar:
             Visit(usable[label].folder, years, tuple(sorted(usable[label].results)))
             for label, years in zip(labels, times, strict=True)
         )
+
+
+def with_flair_sidecar(visit: Visit, bids_dir: Path) -> Visit:
+    part = visit.folder.parts().get("anatomy")
+    flairs = [bids_dir / name for name in (part.provenance.inputs if part else ()) if "_FLAIR.nii" in name]
+    if not flairs or not flairs[0].parent.is_dir():
+        return visit
+    return replace(visit, flair_sidecar=read_sidecars(flairs[0], bids_dir))
 
 
 def visits_digest(visits: Sequence[Visit]) -> str:

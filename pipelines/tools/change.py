@@ -18,12 +18,19 @@ _MASKS = ("_desc-earlier_label-WMH_mask.nii.gz", "_desc-later_label-WMH_mask.nii
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("flair1", type=given_path, metavar="FLAIR1", help="the earlier: NIfTI, or a folder of one DICOM series")
+    add(
+        "flair1",
+        type=given_path,
+        metavar="FLAIR1",
+        help="the earlier: NIfTI, or a folder of one DICOM series",
+    )
     add("flair2", type=given_path, metavar="FLAIR2", help="the later")
     add("--years", type=float, help="the time between them, for rates")
     add("--t1w1", type=given_path, metavar="T1W", help="of the earlier visit")
     add("--t1w2", type=given_path, metavar="T1W", help="of the later visit")
-    add("-o", "--output", type=absolute_path, required=True, metavar="DIR", help="for the maps and the report")
+    add(
+        "-o", "--output", type=absolute_path, required=True, metavar="DIR", help="for the maps and the report"
+    )
     add_options(parser)
 
 

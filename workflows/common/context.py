@@ -1,6 +1,7 @@
 """What a pipeline's workflow is given."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ class Visit:
     folder: SessionFolder
     years: float | None  # its time, from its date or else its age; only differences mean anything
     results: tuple[str, ...] = ()  # the keys of those that are current, such as wmh and diffusion_harmonized
+    flair_sidecar: Mapping[str, Any] = field(default_factory=dict)  # read only when a graph is to run
 
 
 @dataclass(frozen=True)

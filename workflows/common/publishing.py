@@ -31,13 +31,14 @@ def publish(
     pipeline: str,
     parameters: Any = None,
     harmonized: bool = False,
+    tag: str = "",
 ) -> Node:
     """Add the node that publishes `products`, and the `findings` output of each of those nodes.
 
     A product's key is its name after the source's entities, such as "anat/desc-brain_mask.nii.gz". An output
     that stays undefined is left out. Every sidecar gains `Sources`, and `parameters` (a settings dataclass).
     `part` is one lower-case word, unique in the session but for `harmonized`; `pipeline` is the one in
-    the table that it belongs to.
+    the table that it belongs to. `tag` tells apart the nodes that publish one part for several visits.
     """
     common = {"Sources": list(destination.sources), "Parameters": plain(parameters or {})}
     sidecars = [
@@ -53,7 +54,7 @@ def publish(
         sidecars=sidecars,
         finding_count=len(findings),
     )
-    node = Node(interface, name=f"publish_{part}")
+    node = Node(interface, name=f"publish_{part}{tag}")
     for number, (source, output, _) in enumerate(products.values()):
         workflow.connect(source, output, node, f"file_{number}")
     for number, source in enumerate(findings):

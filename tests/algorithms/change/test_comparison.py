@@ -24,8 +24,18 @@ def near(visit, centre, mm):
 
 
 @pytest.fixture(scope="module")
-def later(make_visit, baseline_lesions):
-    lesions = baseline_lesions | {GROWS: 6.5, SHRINKS: 4.0, APPEARS: 3.0}
+def make_visit(phantom):
+    return phantom.make_visit
+
+
+@pytest.fixture(scope="module")
+def baseline(make_visit):
+    return make_visit()
+
+
+@pytest.fixture(scope="module")
+def later(make_visit, phantom):
+    lesions = phantom.LESIONS | {GROWS: 6.5, SHRINKS: 4.0, APPEARS: 3.0}
     del lesions[VANISHES]
     return make_visit(lesions, cavities={CAVITATES: 3.5}, **MOVED)
 
@@ -51,7 +61,9 @@ def test_regions_add_up_and_hold_what_changed_in_them(changed):
     found = changed.markers
     assert found["wmh_gained_frontal_ml"] == pytest.approx(found["wmh_grown_ml"])
     assert found["wmh_lost_occipital_ml"] == pytest.approx(found["wmh_shrunk_ml"])
-    assert found["wmh_net_periventricular_ml"] + found["wmh_net_deep_ml"] == pytest.approx(found["wmh_net_ml"])
+    assert found["wmh_net_periventricular_ml"] + found["wmh_net_deep_ml"] == pytest.approx(
+        found["wmh_net_ml"]
+    )
 
 
 def test_the_map_agrees_with_the_table_and_lies_on_the_lesions(changed, baseline, later):
@@ -63,13 +75,17 @@ def test_the_map_agrees_with_the_table_and_lies_on_the_lesions(changed, baseline
         assert near(baseline, centre, 9)[labels.data == kind].mean() == 1
 
 
-def test_swapped_visits_swap_gain_and_loss(make_visit, baseline, baseline_lesions):
-    other = make_visit(baseline_lesions | {GROWS: 6, SHRINKS: 4.5}, ventricle_mm=0.5, slice_mm=5, **MOVED)
+def test_swapped_visits_swap_gain_and_loss(make_visit, baseline, phantom):
+    other = make_visit(phantom.LESIONS | {GROWS: 6, SHRINKS: 4.5}, ventricle_mm=0.5, slice_mm=5, **MOVED)
     forth, back = compare_visits((baseline, other)), compare_visits((other, baseline))
     assert forth.markers["wmh_gained_ml"] == pytest.approx(back.markers["wmh_lost_ml"], rel=0.01)
     assert forth.markers["wmh_lost_ml"] == pytest.approx(back.markers["wmh_gained_ml"], rel=0.01)
-    assert forth.markers["ventricle_change_ml"] == pytest.approx(-back.markers["ventricle_change_ml"], rel=0.01)
-    assert forth.markers["wmh_lost_ml"] > 0.2 and "3 mm to 1.2 × 1.2 × 5 mm" in forth.flags["protocol_changed"]
+    assert forth.markers["ventricle_change_ml"] == pytest.approx(
+        -back.markers["ventricle_change_ml"], rel=0.01
+    )
+    assert (
+        forth.markers["wmh_lost_ml"] > 0.2 and "3 mm to 1.5 × 1.5 × 5 mm" in forth.flags["protocol_changed"]
+    )
 
 
 def test_another_pose_bias_and_contrast_are_no_change(make_visit, baseline):
@@ -77,7 +93,9 @@ def test_another_pose_bias_and_contrast_are_no_change(make_visit, baseline):
     found = compare_visits((baseline, other)).markers
     assert (baseline.wmh.sum() - other.wmh.sum()) * other.flair.voxel_ml != pytest.approx(0, abs=0.05)
     assert found["wmh_gained_ml"] + found["wmh_lost_ml"] < 0.02 * found["wmh_stable_ml"]
-    assert abs(found["brain_change_percent"]) < 0.3 and found["slice_angle_degrees"] == pytest.approx(8, abs=0.3)
+    assert abs(found["brain_change_percent"]) < 0.3 and found["slice_angle_degrees"] == pytest.approx(
+        8, abs=0.3
+    )
 
 
 def test_a_scan_has_not_changed_from_itself(baseline):

@@ -12,7 +12,12 @@ SESSIONS = ["bl", "m6", "m24"]
 
 def tabulate(folder, pairs, years=(70.0, 70.5, 72.0), flags=((), (), ())):
     step = TabulateChange(
-        subject="01", sessions=SESSIONS, years=list(years), session_flags=list(flags), scans=[], source_count=1
+        subject="01",
+        sessions=SESSIONS,
+        years=list(years),
+        session_flags=list(flags),
+        scans=[],
+        source_count=1,
     )
     step.inputs.pairs_0 = str(save_pairs(folder / "pairs.json", pairs))
     return step.compute(folder)

@@ -1,3 +1,7 @@
+import os
+from importlib import import_module
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -54,3 +58,15 @@ def temp_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(folder))
     yield folder
     assert not list(folder.iterdir())
+
+
+@pytest.fixture
+def stand_ins(tmp_path, monkeypatch):
+    """The module `phantom_app`, whose instant anatomy and WMH steps the calls then run."""
+    support = Path(__file__).parents[2] / "support"
+    monkeypatch.syspath_prepend(support)
+    monkeypatch.setenv("PYTHONPATH", str(support), prepend=os.pathsep)
+    monkeypatch.setenv("TOY_FOLDER", str(tmp_path))
+    app = import_module("phantom_app")
+    monkeypatch.setattr("smallvessel.pipelines.calls.command.run_command", app.run_command)
+    return app

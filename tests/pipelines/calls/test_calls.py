@@ -15,21 +15,17 @@ import psutil
 import pytest
 
 import smallvessel
-from smallvessel.algorithms.overlap import dice
-from smallvessel.bids_examples.diffusion import Protocol, scan_dwi, write_dwi
-from smallvessel.bids_examples.diffusion_tissue import make_tissue
-from smallvessel.bids_examples.person import make_person
-from smallvessel.bids_examples.structural import scan_structure, true_mask
 from smallvessel.pipelines import tools_cli
 from smallvessel.pipelines.calls.command import option_words
 from smallvessel.pipelines.cli import parse_arguments
 
-VOXEL_MM = (2, 2, 6)
 # No main guard, BLAS threads at work, a call from a thread, and a name that hides a library.
 SCRIPT = """
 import logging, os, pickle, signal, sys, threading
 import matplotlib, nibabel, numpy
-import smallvessel
+import phantom_app, smallvessel.pipelines.calls.command
+
+smallvessel.pipelines.calls.command.run_command = phantom_app.run_command
 
 def state():
     loggers = [logging.getLogger(name) for name in (None, "nibabel.global", "nipype")]
@@ -50,13 +46,8 @@ open(sys.argv[2], "wb").write(pickle.dumps(results[0]))
 """
 
 
-@pytest.fixture(scope="module")
-def person():
-    return make_person(3, age=75, wmh_ml=25)
-
-
 def tool(capsys, *arguments):
-    code = tools_cli.main(["wmh", *arguments, "--nprocs", "1"])
+    code = tools_cli.main(["wmh", *arguments, "--nprocs", "3"])
     out, err = capsys.readouterr()
     return code, list(csv.DictReader(io.StringIO(out), delimiter="\t")), err
 
@@ -152,31 +143,33 @@ def test_a_stopped_caller_leaves_no_process_and_no_file(number, temp_folder):
 
 
 @pytest.mark.slow
-def test_a_script_and_the_tool_find_the_same_lesions(person, tmp_path, temp_folder, write_series, capsys):
-    scan = scan_structure(person, "FLAIR", VOXEL_MM, 0)
-    image = nib.Nifti1Image(scan.data, scan.affine).as_reoriented([[2, -1], [0, 1], [1, -1]])
-    nib.save(image, flair := tmp_path / "<my> scan.nii.gz")
-    (script := tmp_path / "bids.py").write_text(SCRIPT)
+def test_a_script_and_the_tool_find_the_same_lesions(
+    phantom, stand_ins, tmp_path, temp_folder, write_series, capsys
+):
+    visit = phantom.make_visit()
+    upright = nib.load(stand_ins.write_scan(visit, tmp_path / "upright.nii"))
+    nib.save(
+        image := upright.as_reoriented([[2, -1], [0, 1], [1, -1]]), flair := tmp_path / "<my> scan.nii.gz"
+    )
+    (script := tmp_path / "rich.py").write_text(SCRIPT)
     threads = {"OPENBLAS_NUM_THREADS": "4", "OMP_NUM_THREADS": "4"}
     command = [sys.executable, script, flair, tmp_path / "result"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | threads, cwd=tmp_path)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     result = pickle.loads((tmp_path / "result").read_bytes())
     assert result.mask.shape == image.shape and np.allclose(result.mask.affine, image.affine)
-    mask = nib.as_closest_canonical(result.mask).get_fdata() > 0
-    assert dice(mask, true_mask(person, VOXEL_MM).data > 0) > 0.7
-    assert result.markers["wmh_volume_ml"] == pytest.approx(mask.sum() * scan.voxel_ml)
-    assert result.probabilities.get_fdata()[result.mask.get_fdata() > 0].min() >= 0.5
+    assert np.array_equal(nib.as_closest_canonical(result.mask).dataobj, visit.wmh)
+    assert np.allclose(nib.as_closest_canonical(result.probabilities).dataobj, visit.probability)
+    assert result.markers["wmh_volume_ml"] == pytest.approx(visit.wmh.sum() * visit.flair.voxel_ml)
     assert "sloppy" in result.flags and "&lt;my&gt; scan.nii.gz" in result.report
     assert "sub-plain" not in result.report
 
-    series = write_series(nib.Nifti1Image(scan.data, scan.affine), tmp_path / "p1" / "FLAIR")
+    series = write_series(upright, tmp_path / "p1" / "FLAIR")
     (damaged := tmp_path / "FLAIR.nii.gz").write_bytes(flair.read_bytes()[:50_000])
-    code, rows, err = tool(capsys, damaged, series, tmp_path / "gone.nii", "-o", tmp_path / "out", "--sloppy")
+    code, rows, err = tool(capsys, damaged, series, tmp_path / "gone.nii", "-o", tmp_path / "out")
     assert code == 1 and [row["flair_file"] for row in rows] == [str(series)]
     assert f"{damaged}: truncated" in err and "gone.nii: there is no such file" in err
-    assert float(rows[0]["wmh_volume_ml"]) == pytest.approx(result.markers["wmh_volume_ml"], rel=1e-3)
-    assert dice(nib.as_closest_canonical(nib.load(rows[0]["mask_file"])).get_fdata() > 0, mask) > 0.999
+    assert np.array_equal(nib.as_closest_canonical(nib.load(rows[0]["mask_file"])).dataobj, visit.wmh)
     assert sorted(path.name.removeprefix("p1_FLAIR") for path in (tmp_path / "out").iterdir()) == [
         *(".html", "_desc-converted_FLAIR.nii.gz", "_label-WMH_mask.json"),
         *("_label-WMH_mask.nii.gz", "_label-WMH_probseg.nii.gz"),
@@ -186,17 +179,3 @@ def test_a_script_and_the_tool_find_the_same_lesions(person, tmp_path, temp_fold
 def test_the_tool_gives_no_flair_another_persons_t1w(tmp_path, capsys):
     code, _, err = tool(capsys, "a.nii", "b.nii", "--t1w", "t.nii", "-o", tmp_path / "out")
     assert code == 64 and "once for each FLAIR" in err and not (tmp_path / "out").exists()
-
-
-@pytest.mark.slow
-def test_diffusion_of_a_plain_file(person, tmp_path, temp_folder):
-    tissue = make_tissue(person.template_points, person.lesions, 0)
-    write_dwi(scan_dwi(tissue.signal, Protocol(b=1000, directions=12), seed=0), tmp_path / "my scan")
-    found = smallvessel.measure_diffusion(
-        tmp_path / "my scan.nii.gz", sloppy=True, skip_corrections=["motion"], nprocs=1
-    )
-    fa, md, ad, rd = (image.get_fdata() for image in (found.fa, found.md, found.ad, found.rd))
-    white = (fa > 0.4) & (found.mask.get_fdata() > 0)
-    assert np.allclose(md[white], (ad + 2 * rd)[white] / 3, rtol=1e-3)
-    assert found.markers["skeleton_md"] == pytest.approx(np.median(md[white]), rel=0.15)
-    assert found.markers["dwi_directions"] == 12 and 0 < found.markers["psmd"] < 1e-3

@@ -1,7 +1,6 @@
 """Visits of a small head that is a formula, so that a scan in any pose needs no interpolation."""
 
 import numpy as np
-import pytest
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
@@ -10,9 +9,10 @@ from smallvessel.algorithms.change.visit import Visit
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 from smallvessel.algorithms.image.warp import Warp
 
-LESIONS = {(16, 12, 8): 4.5, (-17, -14, 6): 5.5, (-15, 14, -6): 3.5, (15, -14, -8): 5.0}  # radius by centre
+GROWS, SHRINKS, VANISHES, CAVITATES = (16, 12, 8), (-17, -14, 6), (-15, 14, -6), (15, -14, -8)
+LESIONS = {GROWS: 4.5, SHRINKS: 5.5, VANISHES: 3.5, CAVITATES: 5.0}  # the radius, by the centre
 _TEMPLATE = Grid((21, 21, 21), from_matvec(5 * np.eye(3), [-50, -50, -50]))
-_WAVES = np.random.default_rng(0).normal(0, 0.22, (3, 12)).astype(np.float32)
+_WAVES = np.random.default_rng(0).normal(0, 0.22, (3, 6)).astype(np.float32)
 
 
 def _inside(depth_mm):
@@ -20,7 +20,8 @@ def _inside(depth_mm):
 
 
 def _depth(points, centre, radii):
-    return (1 - np.linalg.norm((points - np.float32(centre)) / np.float32(radii), axis=-1)) * min(radii)
+    offsets = (points - np.float32(centre)) / np.float32(radii)
+    return (1 - np.sqrt(np.einsum("...i,...i", offsets, offsets))) * min(radii)
 
 
 def _matter(points, lesions, cavities, ventricle_mm, brain_scale, folds):
@@ -40,7 +41,7 @@ def _matter(points, lesions, cavities, ventricle_mm, brain_scale, folds):
     return np.stack([signal, _inside(skull), 1 - brain, ventricle, grey, lesion * brain], -1)
 
 
-def _visit(
+def make_visit(
     lesions=LESIONS,
     *,
     cavities=None,
@@ -58,9 +59,9 @@ def _visit(
     rng, pose = np.random.default_rng(seed), np.eye(4)
     pose[:3, :3] = scanner_scale * Rotation.from_rotvec(degrees * np.array([0.9, 0.3, 0.3]), True).as_matrix()
     pose[:3, 3] = shift_mm
-    affine = np.diag([1.25, 1.25, slice_mm, 1])
+    affine = np.diag([1.5, 1.5, slice_mm, 1])
     affine[:3, 3] = -50, -57, heights[0]
-    grid = Grid((80, 92, (heights[1] - heights[0]) // slice_mm + 1), affine)
+    grid = Grid((68, 77, (heights[1] - heights[0]) // slice_mm + 1), affine)
     places = [
         transform_points(np.linalg.inv(pose), grid.points() + np.float32([0, 0, across]))
         for across in np.arange(slice_mm) - (slice_mm - 1) / 2
@@ -77,19 +78,5 @@ def _visit(
     pose[:3, 3] += rng.normal(0, 1, 3)
     warp = Warp.from_affine(pose, _TEMPLATE)
     structures = (ventricle > 0.5) * Structure.LATERAL_VENTRICLES
-    return Visit(flair, probability >= 0.5, tissues, structures, lobes, warp, probability)
-
-
-@pytest.fixture(scope="session")
-def make_visit():
-    return _visit
-
-
-@pytest.fixture(scope="session")
-def baseline_lesions():
-    return dict(LESIONS)
-
-
-@pytest.fixture(scope="session")
-def baseline():
-    return _visit()
+    labels = (np.uint8(array) for array in (tissues, structures, lobes))
+    return Visit(flair, probability >= 0.5, *labels, warp, probability)
