@@ -44,7 +44,10 @@ class Inputs(StepInputs):
     scan = File(exists=True)
 
 
-Outputs = type("Outputs", (TraitedSpec,), {name: File() for name in (*ANATOMY, *WMH, "findings")})
+class Outputs(TraitedSpec):
+    flair, tissues, structures, lobes, brain, to_template, wmh, probability, findings = (
+        File() for _ in range(9)
+    )
 
 
 class Reveal(Step):
