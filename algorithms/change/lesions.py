@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.change.alignment import AlignedPair
-from smallvessel.algorithms.change.noise import Difference, difference_of
+from smallvessel.algorithms.change.noise import Difference, broad_z, difference_of, peak_z
 from smallvessel.algorithms.image.morphology import FULLY_CONNECTED
 
 
@@ -28,12 +28,13 @@ class Change(IntEnum):
 
 GAINED, LOST = (Change.GROWN, Change.NEW), (Change.SHRUNK, Change.VANISHED)
 SMALLEST_MM3 = 10
-_EDGE_Z, _PEAK_Z = 2.0, 4.0
-_CANDIDATE = 0.3  # probability of WMH
+_EDGE_Z = 2.0
+_CANDIDATE, _TRACE = 0.3, 0.2  # probabilities of WMH
 _FAINTEST = 0.2  # a lesion's brightness above white matter
-_PEAK_SHARE = 1.0
-_DARKEST_TISSUE = 0.9
-_CAVITY = 0.65  # of white matter's brightness
+_BLURRED_PEAK = 0.85  # of a lesion's contrast, that is left within 2 mm of its edge
+_PLAIN_STEP = 0.55  # of the median lesion's contrast
+_WHOLE_SHARE = 0.4  # the least that a lesion's voxels change on average, if all of it came or went
+_DARKEST_TISSUE, _CAVITY = 0.9, 0.65  # of white matter's brightness
 _BLOCK = 12  # voxels, over which the noise has lost its correlation
 
 
@@ -61,48 +62,69 @@ def find_change(pair: AlignedPair) -> LesionChange:
     near = [pair.smoothed(visit.evidence >= _CANDIDATE, 1.5) > 0.05 for visit in pair.labels]
     normal = measured & ~near[0] & ~near[1] & (pair.smoothed(first.white + second.white, 2) > 0.6)
     difference = difference_of(pair, normal)
-    z = difference.z
-    contrast = _local_contrast(pair)
-    # Fluid that comes or goes is no lesion's edge.
-    bright = [np.maximum(image, _DARKEST_TISSUE) for image in pair.images]
-    share = (bright[1] - bright[0]) / contrast
-    cavities = list(_cavities(pair, z, measured & ~ventricles, ventricles))
-    usable = measured & ~ventricles
-    for patch in cavities:
+    z, usable = difference.z, measured & ~ventricles
+    patches = list(_cavities(pair, z, usable, ventricles))
+    for patch in patches:
         usable[_around(patch.voxels, 2, usable.shape)] = False
-    patches = cavities
+    zone = usable & (near[0] | near[1])
+    # Fluid that comes or goes is no lesion's edge.
+    excess = [np.maximum(image, _DARKEST_TISSUE) - 1 for image in pair.images]
+    step, (contrast, typical) = excess[1] - excess[0], _contrasts(pair, np.maximum(*excess), usable)
+    share = np.minimum(excess[1] / contrast, 1) - np.minimum(excess[0] / contrast, 1)
+    broad = broad_z(pair, step * usable, difference.spread, normal, zone)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
         lesions, others = pair.labels[lit].evidence, pair.labels[1 - lit].evidence
-        changed = _changed_voxels(sign * z, sign * share, usable & near[lit], lesions)
-        patches += _patches(changed, others >= 0.5, *kinds)
-    zone = usable & (near[0] | near[1])
-    return LesionChange(patches, measured, _detectable_ml(pair, difference, share, contrast, zone))
+        standing_out = np.maximum(sign * z, sign * broad) * (usable & near[lit])
+        clusters = _clusters(standing_out, peak_z(pair), lesions)
+        changed = _changed_voxels(clusters, sign * share, sign * step / typical)
+        patches += _patches(changed, sign * share, others >= _TRACE, *kinds)
+    return LesionChange(patches, measured, _detectable_ml(pair, difference, share, typical, zone))
 
 
-def _local_contrast(pair: AlignedPair) -> NDArray:
-    """How much brighter than white matter a voxel would be if it were all lesion."""
-    peak = ndimage.maximum_filter(np.maximum(*pair.images), 5) - 1
-    return np.maximum(_PEAK_SHARE * peak, _FAINTEST)
+def _contrasts(pair: AlignedPair, excess: NDArray, usable: NDArray) -> tuple[NDArray, float]:
+    """How much brighter than white matter each voxel is if it is all lesion, and the median lesion is.
+
+    The first follows the brightest voxel nearby, up to that of the person's bright lesions, so that a core
+    which gets brighter still has not grown.
+    """
+    lesions = usable & (np.maximum(*(visit.evidence for visit in pair.labels)) >= 0.5)
+    typical, bright = np.percentile(excess[lesions], [50, 90]).tolist() if lesions.any() else (0, 0)
+    nearby = np.minimum(ndimage.maximum_filter(excess, 5), bright) / _BLURRED_PEAK
+    return np.maximum(nearby, _FAINTEST), max(typical, _FAINTEST)
 
 
-def _changed_voxels(z: NDArray, share: NDArray, allowed: NDArray, lesions: NDArray) -> NDArray[np.bool_]:
-    """In each cluster that stands out of the noise, as many voxels as its shares add up to."""
-    clusters, _ = ndimage.label(allowed & (z > _EDGE_Z) & (share > 0))
-    changed = np.zeros(z.shape, bool)
+def _clusters(z: NDArray, peak: float, lesions: NDArray) -> NDArray:
+    """Numbered, those that reach `peak` and hold some lesion."""
+    clusters, count = ndimage.label(z > _EDGE_Z)
+    kept = np.zeros(count + 1, bool)
+    kept[np.intersect1d(clusters[z > peak], clusters[lesions >= _CANDIDATE])] = True
+    return clusters * kept[clusters]
+
+
+def _changed_voxels(clusters: NDArray, share: NDArray, step: NDArray) -> NDArray[np.bool_]:
+    """Of each cluster, the voxels that changed most.
+
+    `share` is the part of each voxel that turned into lesion, and `step` its change of brightness, against
+    the median lesion's contrast. They are as many as the shares add up to, or all that plainly changed.
+    """
+    changed = np.zeros(clusters.shape, bool)
     for number, box in enumerate(ndimage.find_objects(clusters), 1):
-        at = clusters[box] == number
-        shares = np.minimum(share[box][at], 1)
-        count = round(float(shares.sum()))
-        if count >= SMALLEST_MM3 and z[box][at].max() > _PEAK_Z and lesions[box][at].max() >= _CANDIDATE:
-            changed[box][at] = share[box][at] >= np.sort(share[box][at])[-count]
+        if box:
+            at = clusters[box] == number
+            steps = step[box][at]
+            count = max(round(float(share[box][at].clip(-1, 1).sum())), int((steps > _PLAIN_STEP).sum()))
+            if count >= SMALLEST_MM3:
+                changed[box][at] = steps >= np.sort(steps)[-count]
     return changed
 
 
-def _patches(changed: NDArray, others: NDArray, attached: Change, apart: Change) -> Iterator[Patch]:
+def _patches(
+    changed: NDArray, share: NDArray, others: NDArray, attached: Change, apart: Change
+) -> Iterator[Patch]:
     """`others` are the lesions of the visit at which these voxels were normal."""
     for voxels in _components(changed):
-        touches = len(voxels) < SMALLEST_MM3 or others[_around(voxels, 1, others.shape)].any()
-        yield Patch(attached if touches else apart, voxels)
+        whole = len(voxels) >= SMALLEST_MM3 and share[tuple(voxels.T)].mean() >= _WHOLE_SHARE
+        yield Patch(apart if whole and not others[_around(voxels, 1, others.shape)].any() else attached, voxels)
 
 
 def _cavities(pair: AlignedPair, z: NDArray, usable: NDArray, ventricles: NDArray) -> Iterator[Patch]:
@@ -114,7 +136,7 @@ def _cavities(pair: AlignedPair, z: NDArray, usable: NDArray, ventricles: NDArra
     dark, _ = ndimage.label(after < _CAVITY)
     open_fluid = np.unique(dark[ventricles | (pair.labels[1].icv < 0.5)])
     enclosed = ~np.isin(dark, [0, *open_fluid])
-    seeds = enclosed & usable & was_lesion & (before > 1) & (z < -_PEAK_Z)
+    seeds = enclosed & usable & was_lesion & (before > 1) & (z < -peak_z(pair))
     darkened = usable & was_lesion & (after < _DARKEST_TISSUE) & (z < -_EDGE_Z)
     for voxels in _components(darkened):
         if len(voxels) >= SMALLEST_MM3 and seeds[tuple(voxels.T)].any():
@@ -134,12 +156,11 @@ def _around(voxels: NDArray, reach: int, shape: tuple[int, ...]) -> tuple[NDArra
 
 
 def _detectable_ml(
-    pair: AlignedPair, difference: Difference, share: NDArray, contrast: NDArray, zone: NDArray
+    pair: AlignedPair, difference: Difference, share: NDArray, contrast: float, zone: NDArray
 ) -> float:
     """The larger of the smallest new lesion that would stand out, and the 95% limit of the noise's sum."""
-    typical = float(np.median(contrast[zone])) if zone.any() else 2 * _FAINTEST
-    spot = _PEAK_Z * difference.flat_spread / typical * np.sqrt(np.linalg.det(2 * np.pi * pair.blur))
-    quiet = np.argwhere(zone & (abs(difference.values) < _PEAK_Z * difference.spread))
+    spot = peak_z(pair) * difference.flat_spread / contrast * np.sqrt(np.linalg.det(2 * np.pi * pair.blur))
+    quiet = np.argwhere(zone & (abs(difference.values) < peak_z(pair) * difference.spread))
     blocks = np.ravel_multi_index((quiet // _BLOCK).T, zone.shape)
     limit = 1.96 * np.linalg.norm(np.bincount(blocks, share[tuple(quiet.T)]))
     return float(max(spot, limit, SMALLEST_MM3)) / 1000

@@ -11,6 +11,9 @@ from smallvessel.algorithms.change.alignment import AlignedPair
 _SAMPLES = 30_000
 _DEGREES = 6  # of the Student's t that is fitted, whose tails take what did change
 _CONTRAST_ERROR = 0.08  # of a lesion's brightness above white matter
+_BROAD_MM = 2.0
+_PEAK_Z, _THICK_PEAK_Z = 5.0, 7.0
+_SLICE_BLUR_MM = (1.4, 2.0)  # of two scans with slices of 3 mm, and of 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +27,13 @@ class Difference:
         return self.values / self.spread
 
 
-def difference_of(pair: AlignedPair, normal: NDArray, sigma_mm: float = 0) -> Difference:
+def difference_of(pair: AlignedPair, normal: NDArray) -> Difference:
     """The spread is fitted in `normal` tissue, from the edges that both scans show.
 
     An edge adds to it through what is left of misalignment and, across thick slices, through aliasing. An
     edge that only one scan has is a change, and adds nothing.
     """
-    images = [pair.smoothed(image, sigma_mm) for image in pair.images] if sigma_mm else pair.images
+    images = pair.images
     across = np.linalg.eigh(pair.blur)[1][:, -1].astype(np.float32)
     edges = []
     for image in images:
@@ -47,6 +50,25 @@ def difference_of(pair: AlignedPair, normal: NDArray, sigma_mm: float = 0) -> Di
     for weight, term in zip(weights, terms, strict=True):
         variance += weight * term
     return Difference(values, np.sqrt(variance), flat**0.5)
+
+
+def broad_z(pair: AlignedPair, values: NDArray, spread: NDArray, normal: NDArray, zone: NDArray) -> NDArray:
+    """A difference over a few mm, against its noise in `normal` tissue or in the lesions' `zone`.
+
+    An edge that has moved by part of a voxel adds up at that scale, while most errors of thick slices, which
+    take from one side of a lesion what they give to the other, cancel.
+    """
+    ratio = pair.smoothed(values, _BROAD_MM) / np.sqrt(pair.smoothed(np.square(spread), _BROAD_MM))
+    # Lesions may be noisier than normal tissue. Their quieter direction shows that, whatever the other did.
+    sides = [abs(side) for side in (ratio[zone & (ratio > 0)], ratio[zone & (ratio < 0)])]
+    among_lesions = min(float(np.median(side)) if side.size else 0 for side in sides)
+    return ratio / (1.4826 * max(float(np.median(abs(ratio[normal]))), among_lesions, 0.1))
+
+
+def peak_z(pair: AlignedPair) -> float:
+    """What a change must reach. Thick slices ask for more: a thin lesion can show in one cut alone."""
+    thickest = np.linalg.eigvalsh(pair.blur)[-1] ** 0.5
+    return float(np.interp(thickest, _SLICE_BLUR_MM, (_PEAK_Z, _THICK_PEAK_Z)))
 
 
 def _fit_variance(values: NDArray, terms: NDArray) -> list[float]:
