@@ -18,7 +18,8 @@ from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 
 _SMOOTHING_MM = 0.6
 _AGAINST_ALIASING = 0.4  # times the blur of both visits' voxels: a quarter of a slice, for like slices
-_LESION_PULL = 0.1  # of a lesion's edge on the warp, against that of any other edge
+_LESION_TRACE = 0.05  # of the lesions' contrast, that the warp is shown
+_CORE_VOXELS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ def align(visits: Visits, space: PairSpace) -> AlignedPair:
     # Smoothed, or the noisier scan would pass for the sharper one.
     softer = _smoothed(images[0], grid, 1), _smoothed(images[1], grid, 1)
     extra = extra + matching.extra_blur(softer, tissues.interior)
-    field = fit_displacement(*(Volume(image, grid.affine) for image in images), tissues.pull)
+    field = fit_displacement(*(Volume(tissues.filled(image), grid.affine) for image in images), tissues.pull)
     half = sample(field, points) / 2
     sources = [
         transform_points(pose, points + s * half) for pose, s in zip(space.poses, (-1, 1), strict=True)
@@ -116,12 +117,26 @@ class _Tissues:
         self.white = clear & (_smoothed(both("white"), grid, 1.5) > 0.9)
         self.grey = clear & (both("grey") > 0.9)
         self.fluid = _smoothed(both("ventricles"), grid, 1.5) > 0.95
-        self.cores = _smoothed(both("evidence") >= 0.5, grid, 1.5) > 0.9
+        self._depth = _smoothed(both("evidence") >= 0.5, grid, 1.5)
         self.normal = clear & (_smoothed(both("white") + both("grey"), grid, 1) > 0.9)
         icv = _smoothed(both("icv"), grid, 1.5)
         self.interior = clear & (icv > 0.99)
-        self.pull = (icv > 0.8) * np.where(near_lesions < 0.1, np.float32(1), np.float32(_LESION_PULL))
+        self.pull = icv > 0.8
+        self._to_fill = np.minimum(near_lesions / 0.1, 1) * (1 - _LESION_TRACE)
+
+    def filled(self, image: NDArray) -> NDArray:
+        """Without the lesions, whose growth a warp would absorb. A ventricle's wall beside them stays."""
+        return image - self._to_fill * np.maximum(image - 1, 0)
 
     def anchors(self, images: Pair) -> list[NDArray]:
-        """White matter, the cores of lesions seen at both visits, fluid and grey matter."""
-        return [self.white, self.cores, self.fluid, self.grey]
+        """White matter, the cores of lesions seen at both visits, fluid and grey matter.
+
+        Small lesions have no core that their growth leaves alone, so they serve only if the cortex shows
+        that the contrast has changed.
+        """
+        cores = self._depth > 0.9
+        if cores.sum() < _CORE_VOXELS and self.grey.any() and (deep := self._depth[self._depth > 0.6]).size:
+            first, second = (np.median(image[self.grey]) / np.median(image[self.white]) for image in images)
+            if abs(first - second) > 0.03:
+                cores = self._depth >= np.sort(deep)[-_CORE_VOXELS:][0]
+        return [self.white, cores, self.fluid, self.grey]

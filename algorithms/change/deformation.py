@@ -1,7 +1,7 @@
 """A smooth warp between two aligned visits, of which each takes half.
 
 The displacement is the most probable one under a Gaussian process, so it follows the walls of the ventricles
-and the brain's surface, and is too stiff to follow the growth of a lesion.
+and the brain's surface, and carries along what lies between them.
 """
 
 import numpy as np
@@ -18,13 +18,13 @@ _SAMPLES_IN_ONE = 4  # neighbours share their noise, so this many count as one
 _MISFIT_MM = 0.3  # what no smooth warp explains at an edge
 
 
-def fit_displacement(first: Volume, second: Volume, weight: NDArray) -> Volume:
+def fit_displacement(first: Volume, second: Volume, region: NDArray) -> Volume:
     """The field u, in mm, with first(x − u/2) = second(x + u/2). The grid's axes are those of the world.
 
-    `weight`, from 0 to 1, says how much each voxel may pull.
+    Only the voxels of `region` pull.
     """
     every = (slice(None, None, SAMPLE_STEP),) * 3
-    pulling = weight[every] > 0
+    pulling = region[every]
     voxels = (SAMPLE_STEP * np.argwhere(pulling)).astype(np.float32)
     spacing = float(first.spacing[0])
     images = [np.stack([v.data, *np.gradient(v.data, spacing)], -1) for v in (first, second)]
@@ -40,7 +40,7 @@ def fit_displacement(first: Volume, second: Volume, weight: NDArray) -> Volume:
         residual, slope = other[:, 0] - one[:, 0], (one[:, 1:] + other[:, 1:]) / 2
         noise = max(1.4826 * float(np.median(abs(residual))), 0.005)
         variance = noise**2 + _MISFIT_MM**2 * np.einsum("ni,ni->n", slope, slope)
-        trust = weight[every][pulling] / (variance + residual**2 / 6) / _SAMPLES_IN_ONE
+        trust = 1 / (variance + residual**2 / 6) / _SAMPLES_IN_ONE
         terms = np.zeros((9, *pulling.shape), np.float32)
         terms[:, pulling] = (np.c_[slope[:, rows] * slope[:, columns], slope * residual[:, None]].T) * trust
         terms = _along_axes(terms, gathering)

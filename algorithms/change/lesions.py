@@ -124,7 +124,9 @@ def _patches(
     """`others` are the lesions of the visit at which these voxels were normal."""
     for voxels in _components(changed):
         whole = len(voxels) >= SMALLEST_MM3 and share[tuple(voxels.T)].mean() >= _WHOLE_SHARE
-        yield Patch(apart if whole and not others[_around(voxels, 1, others.shape)].any() else attached, voxels)
+        yield Patch(
+            apart if whole and not others[_around(voxels, 1, others.shape)].any() else attached, voxels
+        )
 
 
 def _cavities(pair: AlignedPair, z: NDArray, usable: NDArray, ventricles: NDArray) -> Iterator[Patch]:

@@ -9,6 +9,7 @@ from smallvessel.algorithms.change.lesions import Change, LesionChange, Patch
 from smallvessel.algorithms.change.space import Placement, Visits
 from smallvessel.algorithms.image.resample import sample
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
+from smallvessel.algorithms.image.warp import Warp
 
 _REACH = 4  # voxels of the common grid, within which a patch is drawn
 
@@ -53,6 +54,14 @@ def draw_change(visits: Visits, pair: AlignedPair, found: LesionChange, at: int)
         labels[tuple(chosen.T)] = patch.kind
         owed[patch.kind] -= len(chosen)
     return Volume(labels, grid.affine)
+
+
+def in_template(labels: Volume, to_template: Warp, inside: Volume) -> Volume:
+    """A visit's labels, in the voxels of a mask of the template."""
+    voxels, moved = np.argwhere(inside.data), np.zeros(inside.shape, np.uint8)
+    points = to_template.map_points(transform_points(inside.affine, voxels.astype(np.float32)))
+    moved[tuple(voxels.T)] = sample(labels, points, 0)
+    return inside.with_data(moved)
 
 
 def _in_common(voxels: NDArray, grid: Grid, placement: Placement) -> NDArray:

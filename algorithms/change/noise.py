@@ -59,10 +59,11 @@ def broad_z(pair: AlignedPair, values: NDArray, spread: NDArray, normal: NDArray
     take from one side of a lesion what they give to the other, cancel.
     """
     ratio = pair.smoothed(values, _BROAD_MM) / np.sqrt(pair.smoothed(np.square(spread), _BROAD_MM))
-    # Lesions may be noisier than normal tissue. Their quieter direction shows that, whatever the other did.
+    # Lesions may be a little noisier than normal tissue. Their quieter direction shows how much.
     sides = [abs(side) for side in (ratio[zone & (ratio > 0)], ratio[zone & (ratio < 0)])]
     among_lesions = min(float(np.median(side)) if side.size else 0 for side in sides)
-    return ratio / (1.4826 * max(float(np.median(abs(ratio[normal]))), among_lesions, 0.1))
+    usual = max(float(np.median(abs(ratio[normal]))), 0.1)
+    return ratio / (1.4826 * min(max(among_lesions, usual), 1.3 * usual))
 
 
 def peak_z(pair: AlignedPair) -> float:

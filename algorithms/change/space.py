@@ -14,7 +14,7 @@ from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 Visits = tuple[Visit, Visit]
 _POINTS = 25_000
 _MARGIN_MM = 6
-_SKULL_MM = (1.5, 10.0)  # outside the intracranial mask
+_SKULL_MM = (4.0, 11.0)  # outside the intracranial mask, and beyond the blur of the brain
 _FEWEST_POINTS = 1000
 
 
@@ -126,7 +126,7 @@ def _skull_scaling(
     distance, points = Volume(distance_to(inside, wider.spacing), wider.affine), _scattered(wider)
     away = sample(distance, points)
     vault = points[:, 2] > -10 + 0.3 * points[:, 1]  # above the orbits in front, and the neck behind
-    points = points[(away > _SKULL_MM[0] + 1) & (away < _SKULL_MM[1] + 1) & vault][:_POINTS]
+    points = points[(away > _SKULL_MM[0]) & (away < _SKULL_MM[1]) & vault][:_POINTS]
     if len(points) < _FEWEST_POINTS or any(np.mean(at > 0.2) < 0.25 for at in _sampled(scans, poses, points)):
         return None
     first, second = refine_poses(scans, poses, points, rigid=False)

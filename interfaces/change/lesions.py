@@ -9,7 +9,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from smallvessel.algorithms.anatomy import identity
 from smallvessel.algorithms.change.comparison import Comparison, compare_visits
 from smallvessel.algorithms.change.lesions import Change
-from smallvessel.algorithms.change.maps import common_labels, draw_change, measured_in
+from smallvessel.algorithms.change.maps import common_labels, draw_change, in_template, measured_in
 from smallvessel.algorithms.change.space import Visits
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.base import Step, StepInputs
@@ -95,7 +95,7 @@ class CompareFlairs(Step):
             Volume(np.rint(image * shown * 128) / 128, pair.grid.affine) for image in pair.images
         )
         elsewhere = {
-            "template_labels": visits[1].to_template.pull(labels, template_volume("brain_mask").grid, 0),
+            "template_labels": in_template(labels, visits[1].to_template, template_volume("icv_mask")),
             "halfway_labels": common_labels(pair, found.lesions),
             "halfway_earlier": first,
             "halfway_later": second,

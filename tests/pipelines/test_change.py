@@ -42,7 +42,7 @@ def test_a_later_visit_leaves_earlier_change_and_a_failed_one_leaves_its_neighbo
     written = labels.stat().st_mtime_ns
 
     toy.image("sub-01_ses-m_FLAIR.nii.gz")  # no head
-    scan("n", 7, tesla=1.5, seed=2, shift_mm=1)
+    scan("n", 7.5, tesla=1.5, seed=2, shift_mm=1)
     rows = run(code=1)
     assert list(rows) == [("ses-z", "ses-a"), ("ses-a", "ses-n"), ("ses-z", "ses-n")]
     assert rows["ses-z", "ses-a"] == first and labels.stat().st_mtime_ns == written

@@ -24,11 +24,11 @@ def _depth(points, centre, radii):
     return (1 - np.sqrt(np.einsum("...i,...i", offsets, offsets))) * min(radii)
 
 
-def _matter(points, lesions, cavities, ventricle_mm, brain_scale, folds):
+def _matter(points, lesions, cavities, ventricle_mm, brain_scale):
     """The signal, and the shares of the skull's inside, fluid, ventricle, grey matter and lesion."""
     skull = _depth(points, (0, 0, 0), (38, 45, 35))
     points = points / np.float32(brain_scale)
-    depth = _depth(points, (0, 0, 0), (35, 42, 32)) - np.sin(points @ (folds * _WAVES)).sum(-1).clip(0, 5)
+    depth = _depth(points, (0, 0, 0), (35, 42, 32)) - np.sin(points @ _WAVES).sum(-1).clip(0, 5)
     ventricle = _inside(_depth(points, (0, 0, 2), (6, 16, 6)) + ventricle_mm)
     brain, grey = _inside(depth) * (1 - ventricle), _inside(depth) - _inside(depth - 3)
     lesion = np.zeros_like(brain)
@@ -47,7 +47,6 @@ def make_visit(
     cavities=None,
     ventricle_mm=0.0,
     brain_scale=1.0,
-    folds=1,
     slice_mm=3,
     degrees=0,
     shift_mm=0.0,
@@ -66,7 +65,7 @@ def make_visit(
         transform_points(np.linalg.inv(pose), grid.points() + np.float32([0, 0, across]))
         for across in np.arange(slice_mm) - (slice_mm - 1) / 2
     ]
-    shares = sum(_matter(at, lesions, cavities or {}, ventricle_mm, brain_scale, folds) for at in places)
+    shares = sum(_matter(at, lesions, cavities or {}, ventricle_mm, brain_scale) for at in places)
     signal, icv, fluid, ventricle, grey, lesion = np.moveaxis(shares / slice_mm, -1, 0)
     signal = signal**contrast * np.exp(grid.points() @ rng.normal(0, 1e-3, 3))
     flair = Volume((signal + rng.normal(0, 0.03, grid.shape)).astype(np.float32), affine)

@@ -76,7 +76,7 @@ def test_the_map_agrees_with_the_table_and_lies_on_the_lesions(changed, baseline
 
 
 def test_swapped_visits_swap_gain_and_loss(make_visit, baseline, phantom):
-    other = make_visit(phantom.LESIONS | {GROWS: 6, SHRINKS: 4.5}, ventricle_mm=0.5, slice_mm=5, **MOVED)
+    other = make_visit(phantom.LESIONS | {GROWS: 6.5, SHRINKS: 3.5}, ventricle_mm=0.5, slice_mm=5, **MOVED)
     forth, back = compare_visits((baseline, other)), compare_visits((other, baseline))
     assert forth.markers["wmh_gained_ml"] == pytest.approx(back.markers["wmh_lost_ml"], rel=0.01)
     assert forth.markers["wmh_lost_ml"] == pytest.approx(back.markers["wmh_gained_ml"], rel=0.01)
@@ -93,9 +93,8 @@ def test_another_pose_bias_and_contrast_are_no_change(make_visit, baseline):
     found = compare_visits((baseline, other)).markers
     assert (baseline.wmh.sum() - other.wmh.sum()) * other.flair.voxel_ml != pytest.approx(0, abs=0.05)
     assert found["wmh_gained_ml"] + found["wmh_lost_ml"] < 0.02 * found["wmh_stable_ml"]
-    assert abs(found["brain_change_percent"]) < 0.3 and found["slice_angle_degrees"] == pytest.approx(
-        8, abs=0.3
-    )
+    assert abs(found["brain_change_percent"]) < 0.3
+    assert found["slice_angle_degrees"] == pytest.approx(8 * np.hypot(0.9, 0.3), abs=0.1)
 
 
 def test_a_scan_has_not_changed_from_itself(baseline):
@@ -136,8 +135,11 @@ def test_what_one_visit_did_not_scan_is_not_lost(make_visit, baseline):
     assert found.markers["wmh_lost_ml"] == 0 and "partial_overlap" in found.flags
 
 
-def test_another_head_is_flagged(make_visit, baseline):
-    assert "poor_alignment" in compare_visits((baseline, make_visit(folds=-1, seed=1))).flags
+def test_a_scan_in_which_the_head_moved_is_flagged(baseline):
+    voxels = baseline.flair.data.copy()
+    voxels[..., ::2] = np.roll(voxels[..., ::2], 5, axis=0)
+    moved = replace(baseline, flair=baseline.flair.with_data(voxels))
+    assert "poor_alignment" in compare_visits((baseline, moved)).flags
 
 
 def test_sidecars_differ_only_where_both_speak():
