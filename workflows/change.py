@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nipype import Node, Workflow
+from nipype import Merge, Node, Workflow
 
 from smallvessel.algorithms.change.settings import PROTOCOL_KEYS, SCANNER_KEYS
 from smallvessel.interfaces.change.lesions import CHANGE_NAMES, CompareFlairs
@@ -86,11 +86,13 @@ def _add_table(workflow: Workflow, context: SubjectContext, sources: Sequence[No
         years=[visit.years for visit in visits],
         session_flags=[own_flags(visit.folder, visit.results) for visit in visits],
         scans=list(scans),
-        source_count=len(sources),
     )
     table = Node(tabulate, "table")
-    for number, source in enumerate(sources):
-        workflow.connect(source, "pairs", table, f"pairs_{number}")
+    if sources:
+        gathered = Node(Merge(len(sources)), "gather")
+        for number, source in enumerate(sources, 1):
+            workflow.connect(source, "pairs", gathered, f"in{number}")
+        workflow.connect(gathered, "out", table, "pairs")
     products: dict[str, Product] = {}
     for desc, prefix in (("", ""), ("desc-harmonized_", "harmonized_")):
         products[f"{desc}change.tsv"] = (table, f"{prefix}table", {})

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
-from nipype.interfaces.io import add_traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from smallvessel.algorithms.stats.settings import MIN_YEARS_FOR_RATE
 from smallvessel.interfaces.base import Step, StepInputs
@@ -21,13 +20,13 @@ _PER_YEAR, _SLOPPY = "_per_year", "sloppy"
 _ALWAYS = ("wmh_gained_ml", "wmh_lost_ml", "wmh_net_ml", "new_lesion_count")
 
 
-class _TableInputs(DynamicTraitedSpec, StepInputs):
+class _TableInputs(StepInputs):
     subject = traits.Str(mandatory=True)
     sessions = traits.List(traits.Str, mandatory=True, desc="labels, in order of time")
     years = traits.List(mandatory=True, desc="each session's time, or None")
     session_flags = traits.List(mandatory=True, desc="the codes of each session's own quality flags")
     scans = traits.List(traits.Str, mandatory=True, desc="the URIs of all that the table comes from")
-    source_count = traits.Int(mandatory=True, desc="the number of pairs_0, pairs_1, ...")
+    pairs = traits.List(File(exists=True), usedefault=True, desc="each from save_pairs")
 
 
 class _TableOutputs(TraitedSpec):
@@ -42,14 +41,8 @@ class TabulateChange(Step):
     input_spec = _TableInputs
     output_spec = _TableOutputs
 
-    def __init__(self, **inputs: Any) -> None:
-        super().__init__(**inputs)
-        add_traits(self.inputs, [f"pairs_{n}" for n in range(self.inputs.source_count)])
-
     def compute(self, folder: Path) -> dict[str, Any]:
-        found = [
-            pair for n in range(self.inputs.source_count) for pair in load_pairs(self.optional(f"pairs_{n}"))
-        ]
+        found = [pair for path in self.inputs.pairs for pair in load_pairs(path)]
         if not found:
             nothing = Findings(notes=["These visits have no kind of scan in common."])
             found = [PairFindings(*pair, nothing) for pair in compared(self.inputs.sessions)]

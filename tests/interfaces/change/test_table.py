@@ -17,9 +17,8 @@ def tabulate(folder, pairs, years=(70.0, 70.5, 72.0), flags=((), (), ())):
         years=list(years),
         session_flags=list(flags),
         scans=[],
-        source_count=1,
+        pairs=[save_pairs(folder / "pairs.json", pairs)],
     )
-    step.inputs.pairs_0 = str(save_pairs(folder / "pairs.json", pairs))
     return step.compute(folder)
 
 
