@@ -89,7 +89,7 @@ def _add_table(workflow: Workflow, context: SubjectContext, sources: Sequence[No
     )
     table = Node(tabulate, "table")
     if sources:
-        gathered = Node(Merge(len(sources)), "gather")
+        gathered = Node(Merge(len(sources)), "gather", run_without_submitting=True)
         for number, source in enumerate(sources, 1):
             workflow.connect(source, "pairs", gathered, f"in{number}")
         workflow.connect(gathered, "out", table, "pairs")

@@ -131,12 +131,19 @@ class _Tissues:
     def anchors(self, images: Pair) -> list[NDArray]:
         """White matter, the cores of lesions seen at both visits, fluid and grey matter.
 
-        Small lesions have no core that their growth leaves alone, so they serve only if the cortex shows
-        that the contrast has changed.
+        A lesion's core brightens a little as it grows, and that must not be matched away. So cores serve
+        only if the cortex shows another contrast too, or if deep ones differ by more than growth explains.
         """
-        cores = self._depth > 0.9
-        if cores.sum() < _CORE_VOXELS and self.grey.any() and (deep := self._depth[self._depth > 0.6]).size:
-            first, second = (np.median(image[self.grey]) / np.median(image[self.white]) for image in images)
-            if abs(first - second) > 0.03:
-                cores = self._depth >= np.sort(deep)[-_CORE_VOXELS:][0]
+
+        def differs(tissue: NDArray, limit: float) -> bool:
+            if tissue.sum() < _CORE_VOXELS:
+                return False
+            first, second = (np.median(image[tissue]) / np.median(image[self.white]) for image in images)
+            return bool(abs(first - second) > limit)
+
+        cores, deep = self._depth > 0.9, np.sort(self._depth[self._depth > 0.6])
+        if deep.size and differs(self.grey, 0.02):
+            cores = self._depth >= min(deep[-_CORE_VOXELS:][0], 0.9)
+        elif not differs(cores, 0.08):
+            return [self.white, self.fluid, self.grey]
         return [self.white, cores, self.fluid, self.grey]

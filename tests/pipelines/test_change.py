@@ -48,7 +48,7 @@ def test_a_later_visit_leaves_earlier_change_and_a_failed_one_leaves_its_neighbo
     assert rows["ses-z", "ses-a"] == first and labels.stat().st_mtime_ns == written
     assert [row["quality_flags"] for row in rows.values()] == ["n/a", "scanner_changed", "scanner_changed"]
     gains = [float(row["wmh_gained_ml"]) for row in rows.values()]
-    assert gains[2] == pytest.approx(gains[0] + gains[1], rel=0.15)
+    assert gains == pytest.approx([0.523, 0.862, 1.385], rel=0.3)  # the balls' true growth
     for name, earlier in (("seg-change", "ses-a"), ("seg-change_desc-sinceFirst", "ses-z")):
         assert read_json(subject / f"ses-n/anat/sub-01_ses-n_{name}_dseg.json")["FromSession"] == earlier
     page = (toy.out / "sub-01.html").read_text()
