@@ -1,0 +1,1 @@
+"""Raters' verdicts and clicks, and the published results that they belong to."""

@@ -1,0 +1,162 @@
+"""Which ratings still hold, whom they leave out, and how well the raters agree."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from statistics import fmean
+from typing import Any
+
+from smallvessel.interfaces.io.messages import some
+from smallvessel.interfaces.io.ratings import FAIL, VERDICTS, Rating
+from smallvessel.interfaces.review.results import Result
+
+Key = tuple[str, str]  # a session's name, and a pipeline
+AGREEMENT_COLUMNS = {
+    "pipeline": "The pipeline whose results were rated",
+    "rating": "verdict (pass, unsure or fail), or fazekas (0 to 3)",
+    "first_rater": "One of two raters",
+    "second_rater": "The other",
+    "n": "Sessions that both rated, on the same result or, for the grade, the same scan",
+    "agreement": "The share of those with equal ratings",
+    "kappa": "Cohen's kappa, with linear weights for the grade; n/a if a rater used one category only",
+    "ci_low": "Lower end of kappa's asymptotic 95% interval",
+    "ci_high": "Its upper end",
+}
+_FAILS_WITH = {"diffusion": ("connectome",)}  # tracking rests on the same corrections
+
+
+@dataclass
+class Judgement:
+    left_out: dict[str, dict[str, str]] = field(default_factory=dict)  # reasons, by session and pipeline
+    fazekas: dict[str, float] = field(default_factory=dict)  # the raters' mean, by session
+    agreement: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+
+
+def by_result(ratings: Iterable[Rating]) -> dict[Key, list[Rating]]:
+    grouped: dict[Key, list[Rating]] = {}
+    for rating in ratings:
+        grouped.setdefault((rating.name, rating.pipeline), []).append(rating)
+    return grouped
+
+
+def judge(ratings: Sequence[Rating], results: Mapping[Key, Result]) -> Judgement:
+    """`results` holds what is published now. Ratings of anything else are passed over."""
+    rated = {key: rows for key, rows in by_result(ratings).items() if key in results}
+    judgement, lapsed, standing = Judgement(), [], []
+    for (name, pipeline), rows in rated.items():
+        result = results[name, pipeline]
+        false, infarcts = clicks_on(rows, result.content)
+        holding = [row for row in rows if row.result in ("", result.token)]
+        # Another rater's clicks change the mask under a verdict.
+        holding = [row for row in holding if not row.result or row.clicked == {*false, *infarcts}]
+        lapsed += [row for row in rows if row not in holding and (row.verdict or row.clicked)]
+        standing += [row for row in holding if row.verdict]
+        if failing := [row for row in holding if row.verdict == FAIL]:
+            who = "; ".join(row.rater + f" ({row.note})" * bool(row.note) for row in failing)
+            for lost in (pipeline, *_FAILS_WITH.get(pipeline, ())):
+                judgement.left_out.setdefault(name, {})[lost] = f"Failed in review of {pipeline}, by {who}."
+        elif (false, infarcts) != (result.false_lesions, result.infarcts):
+            judgement.left_out.setdefault(name, {})[pipeline] = _NOT_APPLIED
+        if grades := [row.fazekas for row in rows if row.fazekas is not None and result.has_scans_of(row)]:
+            judgement.fazekas[name] = fmean(grades)
+    for (name, pipeline), result in results.items():
+        if result.clicked and (name, pipeline) not in rated:
+            judgement.left_out.setdefault(name, {})[pipeline] = _NOT_APPLIED
+    judgement.agreement = _agreement(rated)
+    judgement.notes = _lapse_notes(lapsed) + _unbound_notes(standing) + _dispute_notes(rated, results)
+    judgement.methods = _methods(standing)
+    return judgement
+
+
+_NOT_APPLIED = "Its mask does not match the lesions marked in the ratings. Run the participant level again."
+
+
+def clicks_on(rows: Iterable[Rating], mask: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """All raters' false lesions and infarcts in the mask of this digest. One that is both is an infarct."""
+    rows = [row for row in rows if row.result.endswith(f"-{mask}")]
+    infarcts = {voxel for row in rows for voxel in row.infarcts}
+    false = {voxel for row in rows for voxel in row.false_lesions} - infarcts
+    return tuple(sorted(false)), tuple(sorted(infarcts))
+
+
+def _describe(row: Rating) -> str:
+    marks = {"false": row.false_lesions, "infarct": row.infarcts}
+    said = [row.verdict, row.fazekas is not None and f"Fazekas {row.fazekas}"]
+    said += [
+        f"{kind} {' '.join(voxels[:3])}{' …' * (len(voxels) > 3)}" for kind, voxels in marks.items() if voxels
+    ]
+    return f"{row.rater}: {', '.join(str(part) for part in said if part)}"
+
+
+def _lapse_notes(lapsed: list[Rating]) -> list[str]:
+    """A lapsed fail brings a session back into the statistics, so each is named."""
+    notes = []
+    for kind, rows, most in (
+        ("fails have lapsed, and leave nothing out", [r for r in lapsed if r.verdict == FAIL], len(lapsed)),
+        ("ratings have lapsed", [r for r in lapsed if r.verdict != FAIL], 20),
+    ):
+        if names := [f"{row.name} ({row.pipeline}, {row.rater})" for row in rows]:
+            notes.append(
+                f"These {kind}: {some(names, most)}. The result was made anew, or changed by another "
+                "rater's clicks, since it was seen. Rate it again."
+            )
+    return notes
+
+
+def _unbound_notes(standing: list[Rating]) -> list[str]:
+    names = sorted({row.name for row in standing if not row.result})
+    return [f"Verdicts without a result hold whatever has changed since: {some(names)}."] * bool(names)
+
+
+def _dispute_notes(rated: dict[Key, list[Rating]], results: Mapping[Key, Result]) -> list[str]:
+    disputes, grades = [], []
+    for (name, pipeline), rows in rated.items():
+        result = results[name, pipeline]
+        seen = [row for row in rows if row.result in ("", result.token) and (row.verdict or row.clicked)]
+        verdicts = {row.verdict for row in seen} - {None}
+        if len(verdicts) > 1 or len({(row.false_lesions, row.infarcts) for row in seen}) > 1:
+            disputes.append(f"{name} ({pipeline}; {'; '.join(map(_describe, seen))})")
+        if len({row.fazekas for row in rows if result.has_scans_of(row)} - {None}) > 1:
+            grades.append(name)
+    notes = {
+        "Raters disagree on {}. One fail leaves a result out, and every rater's clicks count.": disputes,
+        "Raters' Fazekas grades differ, and their mean is used, for {}.": grades,
+    }
+    return [text.format(some(names, 50)) for text, names in notes.items() if names]
+
+
+def _agreement(rated: dict[Key, list[Rating]]) -> list[dict[str, Any]]:
+    """Lapsed ratings count too: two raters who saw the same thing agreed or not, whatever came later."""
+    from smallvessel.algorithms.stats.raters import rater_agreement
+
+    pairs: dict[tuple[str, str, str, str], list[tuple[int, int]]] = {}
+    for (_, pipeline), rows in rated.items():
+        for first, second in combinations(sorted(rows, key=lambda row: row.rater), 2):
+            raters = (first.rater, second.rater)
+            if first.verdict and second.verdict and _alike(first, second, str):
+                verdicts = (VERDICTS.index(first.verdict), VERDICTS.index(second.verdict))
+                pairs.setdefault((pipeline, "verdict", *raters), []).append(verdicts)
+            same_scans = _alike(first, second, lambda token: token.partition("-")[0])
+            if first.fazekas is not None and second.fazekas is not None and same_scans:
+                pairs.setdefault((pipeline, "fazekas", *raters), []).append((first.fazekas, second.fazekas))
+    return [
+        dict(zip(AGREEMENT_COLUMNS, (*key, len(both)), strict=False))
+        | rater_agreement([one for one, _ in both], [other for _, other in both], key[1] == "fazekas")
+        for key, both in sorted(pairs.items())
+    ]
+
+
+def _alike(first: Rating, second: Rating, part: Callable[[str], str]) -> bool:
+    return not (first.result and second.result) or part(first.result) == part(second.result)
+
+
+def _methods(standing: list[Rating]) -> list[str]:
+    if not standing:
+        return []
+    sessions, raters = (len({getattr(row, column) for row in standing}) for column in ("name", "rater"))
+    return [
+        f"The results of {sessions} session{'s' * (sessions > 1)} were checked by eye by {raters} "
+        f"rater{'s' * (raters > 1)}, and a result that a rater failed was left out."
+    ]
