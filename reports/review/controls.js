@@ -38,6 +38,7 @@ const IN_A_SESSION = [
   [{PageUp: leap(1), PageDown: leap(-1)}, "5 mm, or a screen of diffusion checks"],
   [{Home: slices(-Infinity), End: slices(Infinity)}, "First or last slice"],
   [{j: () => page.visitLesion(1), k: () => page.visitLesion(-1)}, "Next or previous lesion, by size"],
+  [{h: () => page.visitLesionInSlice()}, "Next lesion in this slice"],
   [{x: () => page.mark("false_lesions"), i: () => page.mark("infarcts")}, "Mark it false, or an infarct; again unmarks"],
   [{o: toggle("outline"), m: toggle("brain")}, "Outline of the WMH; of the brain"],
   [{"[": () => viewer.level = Math.min(viewer.level + 0.04, 0.6), "]": () => viewer.level = Math.max(viewer.level - 0.04, -0.6)},

@@ -95,7 +95,7 @@ const page = {
 
   // Lists the chosen lesion in this column alone, or, if it is there already, in none.
   mark(column) {
-    if (!viewer.lesion) return say("Choose a lesion first, with j and k or a click.");
+    if (!viewer.lesion) return say("Choose a lesion first, with h, j or k.");
     const name = viewer.volume.lesions[viewer.lesion - 1], row = this.row, changes = {};
     for (const each of ["false_lesions", "infarcts"]) {
       const added = each === column && !words(row[each]).includes(name) ? [name] : [];
@@ -120,6 +120,14 @@ const page = {
   visitLesion(by) {
     const count = viewer.volume?.lesions?.length;
     if (count) viewer.choose(((viewer.lesion || (by > 0 ? 0 : 1)) - 1 + by + count) % count + 1);
+  },
+
+  // From the top of the slice to its bottom.
+  visitLesionInSlice() {
+    if (!viewer.volume?.labels) return;
+    const {labels} = cutSlice(viewer.volume, viewer.volume, viewer.axis, viewer.cursor[viewer.axis], [0, 255]);
+    const lesions = [...new Set(labels)].filter(Boolean);
+    viewer.lesion = lesions[(lesions.indexOf(viewer.lesion) + 1) % lesions.length] ?? 0;
   },
 
   undo() {

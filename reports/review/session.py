@@ -67,7 +67,7 @@ def _flair(published: Published, wmh: Volume, most_bytes: int) -> tuple[dict[str
     part = flair.cropped(box)
     area, load = inside[box].sum((0, 1)), wmh.data[box].sum((0, 1))
     # The slices with most WMH, at the level of the ventricles and above them.
-    slabs = [_slab(area, 0.42, 0.66), _slab(area, 0.66, 0.85)]
+    slabs = [_slab(area, 0.42, 0.62), _slab(area, 0.72, 0.85)]
     slices = [int(slab[load[slab].argmax() if load[slab].any() else len(slab) // 2]) for slab in slabs]
     small = thumbnail(part.with_data(_to_bytes(part.data, *_FLAIR_WINDOW)), slices, wmh.data[box])
     room = max(most_bytes - len(json.dumps(stack)) - len(small), _LEAST_FLAIR_BYTES)
