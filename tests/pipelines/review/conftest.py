@@ -1,7 +1,11 @@
 import json
+from base64 import b64decode
+from io import BytesIO
 
 import numpy as np
 import pytest
+from PIL import Image
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
@@ -94,7 +98,7 @@ class Rater:
         )
 
     def wait(self, condition):
-        return WebDriverWait(self.browser, 120, 0.05).until(lambda _: condition())
+        return WebDriverWait(self.browser, 60, 0.05).until(lambda _: condition())
 
     def script(self, code, *arguments):
         return self.browser.execute_script(code, *arguments)
@@ -124,18 +128,11 @@ class Rater:
             self.wait(lambda: self.script("return !page.session || !page.pipeline || page.ready"))
 
     def pixels(self, pane=0):
-        from base64 import b64decode
-        from io import BytesIO
-
-        from PIL import Image
-
         source = self.script("return $('panes').children[arguments[0]].toDataURL()", pane)
         return np.array(Image.open(BytesIO(b64decode(source.partition(",")[2]))).convert("RGB")).astype(int)
 
     def bright_spots(self, pane=0):
         """The (x, y) of each lesion in sight, the largest first, found from the screen's pixels alone."""
-        from scipy import ndimage
-
         labels, count = ndimage.label(ndimage.binary_erosion(self.pixels(pane).min(-1) > 180, iterations=4))
         order = np.argsort(-np.bincount(labels.ravel())[1:]) + 1
         return np.array(ndimage.center_of_mass(labels > 0, labels, order))[:, ::-1] if count else []
@@ -146,11 +143,9 @@ class Rater:
         ActionChains(self.browser, duration=0).move_to_element_with_offset(canvas, x, y).click().perform()
 
     def save(self):
-        before = set(self.downloads.glob("*.tsv"))
         self.press("s")
-        return self.wait(lambda: [p for p in set(self.downloads.glob("*.tsv")) - before if p.stat().st_size])[
-            0
-        ]
+        (saved,) = self.wait(lambda: [p for p in self.downloads.glob("ratings_*.tsv") if p.stat().st_size])
+        return saved.rename(saved.with_name(f"{len(list(self.downloads.iterdir()))}_{saved.name}"))
 
     def load(self, path):
         self.browser.find_element(By.ID, "file").send_keys(str(path))

@@ -14,6 +14,10 @@ from smallvessel.interfaces.io.tables import read_table
 
 pytestmark = pytest.mark.xdist_group("review_page")
 NOTE = '=1+1 <img src=x onerror=alert(1)> "née"; a, b'
+SUM_OF_THE_SLICE = """
+const {picture} = cutSlice(viewer.volume, viewer.volume, 2, viewer.cursor[2], [0, 255]);
+return picture.data.reduce((sum, value, at) => sum + (at % 4 ? 0 : value), 0);
+"""
 
 
 def outline(pixels):
@@ -49,11 +53,7 @@ def test_a_copy_of_the_folder_shows_every_slice_of_doubtful_sessions_first(publi
     rater.press(Keys.HOME)
     brightness = []
     for _ in range(flair.shape[2]):
-        brightness.append(
-            rater.script(
-                "const s = cutSlice(viewer.volume, viewer.volume, 2, viewer.cursor[2], [0, 255]); return s.picture.data.reduce((sum, value, at) => sum + (at % 4 ? 0 : value), 0)"
-            )
-        )
+        brightness.append(rater.script(SUM_OF_THE_SLICE))
         rater.press(Keys.UP)
     assert np.array(brightness) * 2.2 / 255 == pytest.approx(flair.sum((0, 1)), rel=0.02, abs=15)
     assert rater.text("#position") == "Axial slice 16 of 16"
