@@ -47,6 +47,10 @@ class Rating:
         return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
 
     @property
+    def key(self) -> tuple[str, str, str]:
+        return self.name, self.pipeline, self.rater.casefold()
+
+    @property
     def clicked(self) -> frozenset[str]:
         return frozenset(self.false_lesions + self.infarcts)
 
@@ -70,6 +74,29 @@ class Rating:
 COLUMNS = tuple(Rating("", None, "", "").as_row())
 
 
+@dataclass(frozen=True)
+class Clicks:
+    """All raters' marks in the WMH mask of this digest."""
+
+    mask: str
+    false_lesions: tuple[str, ...] = ()
+    infarcts: tuple[str, ...] = ()
+
+    @classmethod
+    def on(cls, mask: str, ratings: Iterable[Rating]) -> "Clicks":
+        """A lesion that is marked as both is an infarct."""
+        own = [rating for rating in ratings if rating.result.endswith(f"-{mask}")]
+        infarcts = {voxel for rating in own for voxel in rating.infarcts}
+        false = {voxel for rating in own for voxel in rating.false_lesions} - infarcts
+        return cls(mask, tuple(sorted(false)), tuple(sorted(infarcts)))
+
+
+def clicks_of(ratings: Sequence[Rating]) -> tuple[Clicks, ...]:
+    """Of one session's ratings, for each mask in which something is marked."""
+    masks = sorted({rating.result.partition("-")[2] for rating in ratings if rating.clicked})
+    return tuple(Clicks.on(mask, ratings) for mask in masks)
+
+
 def read_ratings(paths: Sequence[Path]) -> list[Rating]:
     """The rows of all the files. Of one rater's rows for one result, the latest counts."""
     found: dict[tuple[str, str, str], list[tuple[Rating, str, Path]]] = {}
@@ -80,7 +107,7 @@ def read_ratings(paths: Sequence[Path]) -> list[Rating]:
             with blaming(path):
                 rating = _read_row(row, place)
             rating = replace(rating, rater=spellings.setdefault(rating.rater.casefold(), rating.rater))
-            found.setdefault((rating.name, rating.pipeline, rating.rater), []).append((rating, place, path))
+            found.setdefault(rating.key, []).append((rating, place, path))
     return [_latest(versions) for _, versions in sorted(found.items())]
 
 

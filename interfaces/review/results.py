@@ -8,7 +8,7 @@ from pathlib import Path
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.lesions import mask_digest
 from smallvessel.interfaces.io.images import load_mask
-from smallvessel.interfaces.io.ratings import Rating
+from smallvessel.interfaces.io.ratings import Clicks, Rating
 from smallvessel.interfaces.publishing.records import Part, SessionFolder
 
 MASK = "anat/label-WMH_mask.nii.gz"
@@ -36,8 +36,8 @@ class Result:
         return f"r{self.scans}-{self.content}"
 
     @property
-    def clicked(self) -> frozenset[str]:
-        return frozenset(self.false_lesions + self.infarcts)
+    def clicks(self) -> Clicks:
+        return Clicks(self.content, self.false_lesions, self.infarcts)
 
     def has_scans_of(self, rating: Rating) -> bool:
         return not rating.result or rating.result.startswith(f"r{self.scans}-")

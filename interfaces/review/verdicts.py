@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from smallvessel.interfaces.io.messages import some
-from smallvessel.interfaces.io.ratings import FAIL, VERDICTS, Rating
+from smallvessel.interfaces.io.ratings import FAIL, VERDICTS, Clicks, Rating
 from smallvessel.interfaces.review.results import Result
 
 Key = tuple[str, str]  # a session's name, and a pipeline
@@ -25,9 +25,21 @@ AGREEMENT_COLUMNS = {
 _FAILS_WITH = {"diffusion": ("connectome",)}  # tracking rests on the same corrections
 
 
+@dataclass(frozen=True)
+class Omission:
+    cause: str  # for the flow chart
+    reason: str
+
+
+_NOT_APPLIED = Omission(
+    "marked lesions not applied",
+    "Its WMH mask does not match the lesions marked in review. Give the participant level these --ratings.",
+)
+
+
 @dataclass
 class Judgement:
-    left_out: dict[str, dict[str, str]] = field(default_factory=dict)  # reasons, by session and pipeline
+    left_out: dict[str, dict[str, Omission]] = field(default_factory=dict)  # by session and pipeline
     fazekas: dict[str, float] = field(default_factory=dict)  # the raters' mean, by session
     agreement: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -47,38 +59,33 @@ def judge(ratings: Sequence[Rating], results: Mapping[Key, Result]) -> Judgement
     judgement, lapsed, standing = Judgement(), [], []
     for (name, pipeline), rows in rated.items():
         result = results[name, pipeline]
-        false, infarcts = clicks_on(rows, result.content)
-        holding = [row for row in rows if row.result in ("", result.token)]
-        # Another rater's clicks change the mask under a verdict.
-        holding = [row for row in holding if not row.result or row.clicked == {*false, *infarcts}]
-        lapsed += [row for row in rows if row not in holding and (row.verdict or row.clicked)]
+        clicks = Clicks.on(result.clicks.mask, rows)
+        holding = [row for row in rows if _holds(row, result, clicks)]
+        lapsed += [row for row in rows if row not in holding and (row.verdict or _has_lost_clicks(row, result))]
         standing += [row for row in holding if row.verdict]
         if failing := [row for row in holding if row.verdict == FAIL]:
             who = "; ".join(row.rater + f" ({row.note})" * bool(row.note) for row in failing)
-            for lost in (pipeline, *_FAILS_WITH.get(pipeline, ())):
-                judgement.left_out.setdefault(name, {})[lost] = f"Failed in review of {pipeline}, by {who}."
-        elif (false, infarcts) != (result.false_lesions, result.infarcts):
+            omission = Omission(f"failed review of {pipeline}", f"Failed in review of {pipeline}, by {who}.")
+            judgement.left_out.setdefault(name, {}).update(
+                dict.fromkeys((pipeline, *_FAILS_WITH.get(pipeline, ())), omission)
+            )
+        elif clicks != result.clicks:
             judgement.left_out.setdefault(name, {})[pipeline] = _NOT_APPLIED
         if grades := [row.fazekas for row in rows if row.fazekas is not None and result.has_scans_of(row)]:
             judgement.fazekas[name] = fmean(grades)
-    for (name, pipeline), result in results.items():
-        if result.clicked and (name, pipeline) not in rated:
-            judgement.left_out.setdefault(name, {})[pipeline] = _NOT_APPLIED
     judgement.agreement = _agreement(rated)
     judgement.notes = _lapse_notes(lapsed) + _unbound_notes(standing) + _dispute_notes(rated, results)
     judgement.methods = _methods(standing)
     return judgement
 
 
-_NOT_APPLIED = "Its mask does not match the lesions marked in the ratings. Run the participant level again."
+def _holds(row: Rating, result: Result, clicks: Clicks) -> bool:
+    """Another rater's clicks change the mask under a verdict. One that names no result always holds."""
+    return not row.result or (row.result == result.token and row.clicked == {*clicks.false_lesions, *clicks.infarcts})
 
 
-def clicks_on(rows: Iterable[Rating], mask: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """All raters' false lesions and infarcts in the mask of this digest. One that is both is an infarct."""
-    rows = [row for row in rows if row.result.endswith(f"-{mask}")]
-    infarcts = {voxel for row in rows for voxel in row.infarcts}
-    false = {voxel for row in rows for voxel in row.false_lesions} - infarcts
-    return tuple(sorted(false)), tuple(sorted(infarcts))
+def _has_lost_clicks(row: Rating, result: Result) -> bool:
+    return bool(row.clicked) and not row.result.endswith(result.clicks.mask)
 
 
 def _describe(row: Rating) -> str:

@@ -1,23 +1,34 @@
-"""The ratings in force: those of --ratings, or else the output folder's copy of the last ones."""
+"""The ratings that the participant level was given. They stay in force until --forget-ratings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from smallvessel.interfaces.io.messages import some
 from smallvessel.interfaces.io.ratings import Rating, read_ratings, write_ratings
 
 
-def kept_copy(output_dir: Path) -> Path:
-    return output_dir / "logs" / "ratings.tsv"
+def _file(output_dir: Path, subject: str) -> Path:
+    """One for each subject, since the tasks of a job array write at once."""
+    return output_dir / "logs" / f"sub-{subject}_ratings.tsv"
 
 
-def ratings_in_force(output_dir: Path, given: Sequence[Path] = ()) -> list[Rating]:
-    return read_ratings(given or [path for path in [kept_copy(output_dir)] if path.exists()])
+def recall(output_dir: Path, subject: str | None = None) -> list[Rating]:
+    if subject is None:
+        return read_ratings(sorted(output_dir.glob(str(_file(Path(), "*")))))
+    return read_ratings([path] if (path := _file(output_dir, subject)).exists() else [])
 
 
-def remember(output_dir: Path, ratings: Sequence[Rating]) -> None:
-    """Every task of a job array writes the same text, atomically."""
-    write_ratings(kept_copy(output_dir), ratings)
+def remember(output_dir: Path, subject: str, ratings: Sequence[Rating]) -> None:
+    if ratings:
+        write_ratings(_file(output_dir, subject), ratings)
+    else:
+        _file(output_dir, subject).unlink(missing_ok=True)
+
+
+def not_replaced(earlier: Iterable[Rating], given: Iterable[Rating]) -> list[Rating]:
+    """A row that is given takes the place of its rater's earlier one for that result, whatever their times."""
+    replaced = {rating.key for rating in given}
+    return [rating for rating in earlier if rating.key not in replaced]
 
 
 def unknown_sessions(ratings: Sequence[Rating], roots: Sequence[Path]) -> list[str]:

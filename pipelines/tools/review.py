@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from smallvessel.pipelines.engine.limits import available_cores, available_memory_gb
-    from smallvessel.pipelines.review.remembered import ratings_in_force
+    from smallvessel.pipelines.review.remembered import recall
     from smallvessel.pipelines.review.site import PAGE, write_review
     from smallvessel.pipelines.state.output import source_dataset
 
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     if not os.access(args.output_dir, os.W_OK):
         raise OutputError("this folder cannot be written", "Review a copy of it", args.output_dir)
     nprocs = args.nprocs or max(min(available_cores(), int(available_memory_gb() / 2)), 1)
-    ratings = ratings_in_force(args.output_dir)
+    ratings = recall(args.output_dir)
     problems = write_review(args.output_dir, bids_dir, ratings, not args.no_covariates, nprocs)
     for problem in problems:
         print(f"smallvessel-tools: error: {problem}", file=sys.stderr)

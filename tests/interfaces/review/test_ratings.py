@@ -8,7 +8,7 @@ from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.io.ratings import Rating, read_ratings, write_ratings
 from smallvessel.interfaces.io.tables import read_table
 from smallvessel.interfaces.review.results import Result
-from smallvessel.interfaces.review.verdicts import judge
+from smallvessel.interfaces.review.verdicts import Omission, judge
 
 SEEN = Result("123456", "1234567e12")
 KEY = ("sub-007_ses-01", "wmh")
@@ -70,7 +70,7 @@ def test_a_raters_later_row_counts_in_any_order_of_files(tmp_path):
 def test_a_fail_leaves_out_its_own_pipeline_and_what_rests_on_it():
     dwi = replace(ADA, pipeline="diffusion", verdict="fail", fazekas=None, note="moved")
     found = judge([replace(ADA, verdict="unsure"), dwi], {KEY: SEEN, (KEY[0], "diffusion"): SEEN})
-    reason = "Failed in review of diffusion, by Adé (moved)."
+    reason = Omission("failed review of diffusion", "Failed in review of diffusion, by Adé (moved).")
     assert found.left_out == {KEY[0]: {"diffusion": reason, "connectome": reason}}
     assert found.fazekas == {KEY[0]: 0} and not found.notes
 
@@ -79,7 +79,7 @@ def test_a_verdict_outlives_its_own_clicks_and_nothing_else():
     failed, edited = replace(ADA, verdict="fail", infarcts=("1x2x3",)), replace(SEEN, infarcts=("1x2x3",))
     for result in (SEEN, edited):
         found = judge([failed], {KEY: result})
-        assert "Failed" in found.left_out[KEY[0]]["wmh"] and not found.notes
+        assert "Failed" in found.left_out[KEY[0]]["wmh"].reason and not found.notes
     for ratings, result, graded in (
         ([failed], replace(SEEN, content="0" * 10), True),
         ([failed], replace(edited, scans="0" * 6), False),
@@ -96,8 +96,8 @@ def test_a_verdict_outlives_its_own_clicks_and_nothing_else():
 
 def test_a_mask_that_does_not_match_the_clicks_is_not_used():
     edited = replace(SEEN, false_lesions=("1x2x3",))
-    for ratings, result in (([replace(ADA, false_lesions=("1x2x3",))], SEEN), ([ADA], edited), ([], edited)):
-        assert "Run the participant level" in judge(ratings, {KEY: result}).left_out[KEY[0]]["wmh"]
+    for ratings, result in (([replace(ADA, false_lesions=("1x2x3",))], SEEN), ([ADA], edited)):
+        assert "the participant level" in judge(ratings, {KEY: result}).left_out[KEY[0]]["wmh"].reason
 
 
 def test_raters_who_disagree_are_named():
