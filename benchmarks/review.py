@@ -1,7 +1,7 @@
 """The review page in Chromium with 2,000 sessions: python benchmarks/review.py OUTPUT_DIR.
 
 The sessions of OUTPUT_DIR, whose page is written first, are repeated, and two raters have rated them all.
-Beside each wait stands the CPU time of all Chromium's processes, which other work on the machine hardly moves.
+Beside each wait stands the CPU time of all Chromium's processes, which other work hardly moves.
 """
 
 import argparse
@@ -26,8 +26,13 @@ SESSIONS = 2000
 DRAWN = """
 const [key, done] = [arguments[0], arguments[1]];
 if (key) document.body.dispatchEvent(new KeyboardEvent("keydown", {key, bubbles: true}));
-const check = () => !page.session || page.ready ? requestAnimationFrame(() => setTimeout(done)) : setTimeout(check, 5);
+const check = () => !page.session || page.ready
+  ? requestAnimationFrame(() => setTimeout(done)) : setTimeout(check, 5);
 check();
+"""
+NONE_AHEAD = """
+loaded.clear();
+sheet.listed = study.sessions.slice(study.sessions.indexOf(page.session)).slice(0, 2);
 """
 SETTLED = "const done = arguments[0]; Promise.all(loaded.values()).then(() => setTimeout(done, 200))"
 
@@ -102,8 +107,9 @@ def measure(browser: webdriver.Chrome, page: Path, count: int) -> None:
     report("The contact sheet", loads)
     press("Enter")
     report("The next session", [press_when_settled("ArrowRight") for _ in range(count)])
-    alone = "loaded.clear(); sheet.listed = [page.session, study.sessions[study.sessions.indexOf(page.session) + 1]]"
-    report("One that was not loaded ahead", [press_when_settled("ArrowRight", alone) for _ in range(count)])
+    report(
+        "One that was not loaded ahead", [press_when_settled("ArrowRight", NONE_AHEAD) for _ in range(count)]
+    )
     report("The next slice", [press_when_settled("ArrowDown") for _ in range(5)])
     report("A verdict", [press_when_settled(key) for key in "pufpu"])
 

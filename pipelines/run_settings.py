@@ -15,6 +15,8 @@ class RunSettings:
     derivatives: tuple[Path, ...] = ()
     remembered: tuple[Path, ...] = ()  # one session's earlier --derivatives, for what those given now lack
     forget_derivatives: bool = False
+    ratings: tuple[Path, ...] = ()
+    forget_ratings: bool = False
     filter_file: Path | None = None
     database_dir: Path | None = None
     validate: bool = True

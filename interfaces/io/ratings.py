@@ -91,6 +91,14 @@ class Clicks:
         return cls(mask, tuple(sorted(false)), tuple(sorted(infarcts)))
 
 
+def by_result(ratings: Iterable[Rating]) -> dict[tuple[str, str], list[Rating]]:
+    """By the session's name, and the pipeline."""
+    grouped: dict[tuple[str, str], list[Rating]] = {}
+    for rating in ratings:
+        grouped.setdefault((rating.name, rating.pipeline), []).append(rating)
+    return grouped
+
+
 def clicks_of(ratings: Sequence[Rating]) -> tuple[Clicks, ...]:
     """Of one session's ratings, for each mask in which something is marked."""
     masks = sorted({rating.result.partition("-")[2] for rating in ratings if rating.clicked})

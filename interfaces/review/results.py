@@ -10,13 +10,18 @@ from smallvessel.algorithms.wmh.lesions import mask_digest
 from smallvessel.interfaces.io.images import load_mask
 from smallvessel.interfaces.io.ratings import Clicks, Rating
 from smallvessel.interfaces.publishing.records import Part, SessionFolder
+from smallvessel.resources.template import SPACE
 
 MASK = "anat/label-WMH_mask.nii.gz"
 REMOVED = "anat/seg-review_dseg.nii.gz"
 FALSE_LESION, INFARCT = 1, 2  # its labels
-# By pipeline: its part, and the file whose content stands for the result. No click changes these two.
+# By pipeline: its part, and the files whose content stands for the result. No click changes these.
 _STANDS_FOR = {
-    "diffusion": ("tensor", "dwi/model-tensor_param-fa_dwimap.nii.gz"),
+    "diffusion": (
+        "tensor",
+        "dwi/model-tensor_param-fa_dwimap.nii.gz",
+        f"dwi/from-dwi_to-{SPACE}_mode-image_xfm.nii.gz",
+    ),
     "connectome": ("connectome", "dwi/atlas-AAL90_meas-nos_relmat.dense.tsv"),
 }
 
@@ -44,20 +49,22 @@ class Result:
 
 
 def published_result(folder: SessionFolder, parts: dict[str, Part], pipeline: str) -> Result | None:
-    name, file = _STANDS_FOR.get(pipeline, ("wmh", MASK))
-    part, path = parts.get(name), folder.find(file)
-    if not (part and path and folder.is_intact(part)):
+    name, *files = _STANDS_FOR.get(pipeline, ("wmh", MASK))
+    part, paths = parts.get(name), [path for file in files if (path := folder.find(file))]
+    if not part or not paths or folder.altered_files(part):
         return None
     suffix = "_FLAIR.nii" if pipeline == "wmh" else "_dwi.nii"
     stamps = part.provenance.inputs | part.provenance.derived_inputs
     scans = sorted(stamp["sha256"] for source, stamp in stamps.items() if suffix in Path(source).name)
     of_scans = hashlib.sha256("".join(scans).encode()).hexdigest()[:6]
     if pipeline != "wmh":
-        content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
-        return Result(of_scans, hashlib.sha256(content).hexdigest()[:10])
+        content = (
+            gzip.decompress(at.read_bytes()) if at.suffix == ".gz" else at.read_bytes() for at in paths
+        )
+        return Result(of_scans, hashlib.sha256(b"".join(content)).hexdigest()[:10])
     if applied := part.findings.details.get("review"):
         return Result(of_scans, applied["mask"], tuple(applied["false_lesions"]), tuple(applied["infarcts"]))
-    return Result(of_scans, mask_digest(load_mask(path).data))
+    return Result(of_scans, mask_digest(load_mask(paths[0]).data))
 
 
 def mask_before_clicks(folder: SessionFolder) -> Volume | None:

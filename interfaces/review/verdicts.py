@@ -1,13 +1,14 @@
 """Which ratings still hold, whom they leave out, and how well the raters agree."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from statistics import fmean
 from typing import Any
 
 from smallvessel.interfaces.io.messages import some
-from smallvessel.interfaces.io.ratings import FAIL, VERDICTS, Clicks, Rating
+from smallvessel.interfaces.io.ratings import FAIL, VERDICTS, Clicks, Rating, by_result
+from smallvessel.interfaces.review.disputes import dispute_notes
 from smallvessel.interfaces.review.results import Result
 
 Key = tuple[str, str]  # a session's name, and a pipeline
@@ -46,13 +47,6 @@ class Judgement:
     methods: list[str] = field(default_factory=list)
 
 
-def by_result(ratings: Iterable[Rating]) -> dict[Key, list[Rating]]:
-    grouped: dict[Key, list[Rating]] = {}
-    for rating in ratings:
-        grouped.setdefault((rating.name, rating.pipeline), []).append(rating)
-    return grouped
-
-
 def judge(ratings: Sequence[Rating], results: Mapping[Key, Result]) -> Judgement:
     """`results` holds what is published now. Ratings of anything else are passed over."""
     rated = {key: rows for key, rows in by_result(ratings).items() if key in results}
@@ -61,7 +55,9 @@ def judge(ratings: Sequence[Rating], results: Mapping[Key, Result]) -> Judgement
         result = results[name, pipeline]
         clicks = Clicks.on(result.clicks.mask, rows)
         holding = [row for row in rows if _holds(row, result, clicks)]
-        lapsed += [row for row in rows if row not in holding and (row.verdict or _has_lost_clicks(row, result))]
+        lapsed += [
+            row for row in rows if row not in holding and (row.verdict or _has_lost_clicks(row, result))
+        ]
         standing += [row for row in holding if row.verdict]
         if failing := [row for row in holding if row.verdict == FAIL]:
             who = "; ".join(row.rater + f" ({row.note})" * bool(row.note) for row in failing)
@@ -81,20 +77,13 @@ def judge(ratings: Sequence[Rating], results: Mapping[Key, Result]) -> Judgement
 
 def _holds(row: Rating, result: Result, clicks: Clicks) -> bool:
     """Another rater's clicks change the mask under a verdict. One that names no result always holds."""
-    return not row.result or (row.result == result.token and row.clicked == {*clicks.false_lesions, *clicks.infarcts})
+    return not row.result or (
+        row.result == result.token and row.clicked == {*clicks.false_lesions, *clicks.infarcts}
+    )
 
 
 def _has_lost_clicks(row: Rating, result: Result) -> bool:
     return bool(row.clicked) and not row.result.endswith(result.clicks.mask)
-
-
-def _describe(row: Rating) -> str:
-    marks = {"false": row.false_lesions, "infarct": row.infarcts}
-    said = [row.verdict, row.fazekas is not None and f"Fazekas {row.fazekas}"]
-    said += [
-        f"{kind} {' '.join(voxels[:3])}{' …' * (len(voxels) > 3)}" for kind, voxels in marks.items() if voxels
-    ]
-    return f"{row.rater}: {', '.join(str(part) for part in said if part)}"
 
 
 def _lapse_notes(lapsed: list[Rating]) -> list[str]:
@@ -118,20 +107,14 @@ def _unbound_notes(standing: list[Rating]) -> list[str]:
 
 
 def _dispute_notes(rated: dict[Key, list[Rating]], results: Mapping[Key, Result]) -> list[str]:
-    disputes, grades = [], []
-    for (name, pipeline), rows in rated.items():
-        result = results[name, pipeline]
-        seen = [row for row in rows if row.result in ("", result.token) and (row.verdict or row.clicked)]
-        verdicts = {row.verdict for row in seen} - {None}
-        if len(verdicts) > 1 or len({(row.false_lesions, row.infarcts) for row in seen}) > 1:
-            disputes.append(f"{name} ({pipeline}; {'; '.join(map(_describe, seen))})")
-        if len({row.fazekas for row in rows if result.has_scans_of(row)} - {None}) > 1:
-            grades.append(name)
-    notes = {
-        "Raters disagree on {}. One fail leaves a result out, and every rater's clicks count.": disputes,
-        "Raters' Fazekas grades differ, and their mean is used, for {}.": grades,
-    }
-    return [text.format(some(names, 50)) for text, names in notes.items() if names]
+    current = [row for key, rows in rated.items() for row in rows if row.result in ("", results[key].token)]
+    names = [
+        key[0]
+        for key, rows in rated.items()
+        if len({row.fazekas for row in rows if results[key].has_scans_of(row)} - {None}) > 1
+    ]
+    note = f"Raters' Fazekas grades differ, and their mean is used, for {some(names, 50)}."
+    return dispute_notes(current) + [note] * bool(names)
 
 
 def _agreement(rated: dict[Key, list[Rating]]) -> list[dict[str, Any]]:

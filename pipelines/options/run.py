@@ -56,6 +56,15 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
         help="derivative datasets with your own WMH masks or preprocessed diffusion scans",
     )
     add("--forget-derivatives", action="store_true", help="stop using those that earlier runs were given")
+    add(
+        "--ratings",
+        nargs="+",
+        action="extend",
+        type=absolute_path,
+        metavar="TSV",
+        help="as review.html saves them: takes marked lesions out, and at the group level failed results",
+    )
+    add("--forget-ratings", action="store_true", help="stop using the ratings that earlier runs were given")
 
 
 def _add_resources(group: argparse._ArgumentGroup) -> None:
@@ -91,6 +100,8 @@ def settings_from(args: argparse.Namespace) -> RunSettings:
         sessions=tuple(dict.fromkeys(args.session_label or ())),
         derivatives=tuple(dict.fromkeys(args.derivatives or ())),
         forget_derivatives=args.forget_derivatives,
+        ratings=tuple(dict.fromkeys(args.ratings or ())),
+        forget_ratings=args.forget_ratings,
         filter_file=args.bids_filter_file,
         database_dir=args.bids_database_dir,
         validate=not args.skip_bids_validation,

@@ -8,6 +8,7 @@ from smallvessel.pipelines.participant.dry_run import print_plan
 from smallvessel.pipelines.participant.planning import plan_reports, plan_subjects
 from smallvessel.pipelines.participant.plans import ParticipantPlan, SubjectPlan, exit_code
 from smallvessel.pipelines.request import ParticipantRequest
+from smallvessel.pipelines.review.participant import warn_of_lapsed_clicks
 from smallvessel.pipelines.state.latest_settings import record_latest
 from smallvessel.pipelines.state.leftovers import clear_work, remove_partial_files
 from smallvessel.pipelines.state.locks import locked
@@ -43,6 +44,7 @@ def run(whole: ParticipantPlan) -> int:
         if pending:
             remove_partial_files(run, [plan.name for plan in pending])
             _run_subjects(pending, _sharing_cores(whole, pending))
+    warn_of_lapsed_clicks(plans)
     print_summary(plans, run, log_file)
     return exit_code([plan for plan in plans if not plan.passed], len(plans))
 

@@ -14,6 +14,7 @@ from smallvessel.pipelines.dataset.sessions import build_session, check_derivati
 from smallvessel.pipelines.participant.across import plan_across
 from smallvessel.pipelines.participant.plans import ParticipantPlan, SessionPlan, SubjectPlan
 from smallvessel.pipelines.request import ParticipantRequest
+from smallvessel.pipelines.review.participant import plan_ratings
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.latest_settings import asked_options
 from smallvessel.pipelines.state.published import is_removed
@@ -31,6 +32,7 @@ def plan_subjects(request: ParticipantRequest) -> ParticipantPlan:
     run, settings = request.run, request.settings
     check_derivatives(run)
     plans = [plan for files in find_images(run) if (plan := _plan_subject(files, run, settings)).sessions]
+    plan_ratings(plans, run)
     usable = {found.session.name: found for plan in plans for found in plan.runnable if found.session}
     if request.model:
         from smallvessel.pipelines.harmonize.sites import assign_sites
@@ -152,7 +154,9 @@ def _examine(
     assert session is not None
     stamps = [(path.name, quick_stamp(path)) for path in session.files]
     metadata = ascii([scan.metadata for scan in session.scans])
-    plan.inputs_and_settings = digest([common, stamps, metadata, session.notes, plan.inventory])
+    plan.inputs_and_settings = digest(
+        [common, stamps, metadata, session.notes, session.clicks, plan.inventory]
+    )
     if not (last and last.request.startswith(plan.request(parts))):
         _check(plan, settings)
     if last and last.request:

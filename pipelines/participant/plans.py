@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from smallvessel.algorithms.errors import InputError
+from smallvessel.interfaces.io.ratings import Rating
 from smallvessel.interfaces.publishing.records import Inventory, Part, SessionFolder
 from smallvessel.pipelines.request import ParticipantRequest
+from smallvessel.pipelines.review.remembered import remember
 from smallvessel.pipelines.state.stamps import digest
 from smallvessel.pipelines.state.status import DONE, FAILED, NO_SESSION, QUEUED, SessionStatus, SubjectStatus
 from smallvessel.pipelines.state.visits import Calendar
@@ -67,6 +69,7 @@ class SubjectPlan:
     removed: list[SessionFolder] = field(default_factory=list)  # visits that have left the dataset
     across: dict[str, str] = field(default_factory=dict)  # why, by the pipelines due to run on the subject
     compared: tuple[str, ...] = ()  # the pipelines on the subject that were asked for
+    ratings: list[Rating] | None = None  # those to remember; None leaves the memory as it is
     only_bad_input: bool = True  # whether every failure so far was the input's fault
 
     @property
@@ -114,7 +117,9 @@ class SubjectPlan:
         return not self.refused and all(entry and entry.state == DONE for entry in entries)
 
     def enqueue(self) -> None:
-        """Record refusals, and take what is about to be made again out of the group level's reach."""
+        """Record ratings and refusals, and take what is to be made again out of the group level's reach."""
+        if self.ratings is not None:
+            remember(self.status.output_dir, self.status.subject, self.ratings)
         entries = dict(self.status.sessions)
         if all(found.key != NO_SESSION for found in self.sessions) and NO_SESSION in entries:
             del entries[NO_SESSION]  # the subject was refused whole, or has gained sessions

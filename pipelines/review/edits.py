@@ -9,12 +9,13 @@ import numpy as np
 from smallvessel.algorithms.errors import MissingInputError, UsageError
 from smallvessel.algorithms.wmh.scores import IGNORED
 from smallvessel.interfaces.io.files import atomic_path, write_json
-from smallvessel.interfaces.io.images import load_labels, load_mask, save_like
+from smallvessel.interfaces.io.images import load_mask, save_like
 from smallvessel.interfaces.publishing.records import SessionFolder
-from smallvessel.interfaces.review.results import INFARCT, MASK, REMOVED
+from smallvessel.interfaces.review.results import MASK
 from smallvessel.pipelines.state.output import source_dataset
 
 _FLAIR = "anat/desc-preproc_FLAIR.nii.gz"
+_EXCLUDED = "anat/desc-excluded_mask.nii.gz"
 
 
 def copy_for_editing(
@@ -56,7 +57,7 @@ def _copy(folder: SessionFolder, target: Path) -> tuple[Path, Path, bool]:
     if earlier := sorted(target.glob(mask.name.removesuffix(".gz") + "*")):
         return target / flair.name, earlier[0], False
     labels = load_mask(mask).data.astype(np.uint8)
-    # Clicks lapse when the mask is replaced, so the copy carries them.
-    if removed := folder.find(REMOVED):
-        labels[load_labels(removed).data == INFARCT] = IGNORED
+    # Marked infarcts lapse when the mask is replaced, so the copy carries them.
+    if excluded := folder.find(_EXCLUDED):
+        labels[load_mask(excluded).data] = IGNORED
     return target / flair.name, save_like(labels, mask, target / mask.name), True

@@ -26,7 +26,7 @@ def remember(output_dir: Path, subject: str, ratings: Sequence[Rating]) -> None:
 
 
 def not_replaced(earlier: Iterable[Rating], given: Iterable[Rating]) -> list[Rating]:
-    """A row that is given takes the place of its rater's earlier one for that result, whatever their times."""
+    """A row that is given replaces its rater's earlier one for that result, whatever their times."""
     replaced = {rating.key for rating in given}
     return [rating for rating in earlier if rating.key not in replaced]
 

@@ -20,8 +20,9 @@ from smallvessel.interfaces.io.files import atomic_path, write_json, write_text
 from smallvessel.interfaces.io.participants import Participants, read_participants
 from smallvessel.interfaces.io.ratings import RATED_PIPELINES, Rating
 from smallvessel.interfaces.io.tables import read_json
+from smallvessel.interfaces.publishing.marker_tables import gather
 from smallvessel.interfaces.publishing.records import Part, SessionFolder
-from smallvessel.interfaces.publishing.summary import PublishedFiles, gather
+from smallvessel.interfaces.publishing.summary import PublishedFiles
 from smallvessel.interfaces.review.results import mask_before_clicks, published_result
 from smallvessel.pipelines.state.published import PublishedSession, list_sessions
 from smallvessel.pipelines.state.stamps import digest
@@ -131,7 +132,7 @@ def _entry(session: PublishedSession) -> Entry:
         parts = {
             name: part
             for name, part in folder.parts().items()
-            if not part.provenance.harmonized and folder.is_intact(part)
+            if not part.provenance.harmonized and not folder.altered_files(part)
         }
         pictures = _pictures(folder, parts) if parts.keys() & {"wmh", "tensor", "connectome"} else {}
     except InputError as error:

@@ -177,6 +177,20 @@ def local_cluster(require_tool):
     return script["local_cluster"]
 
 
+@pytest.fixture
+def published(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(SUPPORT)
+    return import_module("rating").Published(tmp_path)
+
+
+@pytest.fixture
+def rater(browser, published, tmp_path):
+    (tmp_path / "downloads").mkdir()
+    rater = import_module("rating").Rater(browser, tmp_path / "downloads")
+    yield rater
+    assert rater.errors() == "[]"
+
+
 @pytest.fixture(scope="session")
 def slurm_variables(local_cluster):
     """Of a real one-node cluster with two cores, whose arrays hold two tasks at most."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from smallvessel.interfaces.io.entities import entities_of
+from smallvessel.interfaces.io.ratings import Clicks
 
 # The entities of a source that its derivatives keep, in BIDS order.
 CARRIED_ENTITIES = ("acq", "ce", "rec", "dir", "run")
@@ -65,6 +66,7 @@ class Session:
     preprocessed_dwi: tuple[Scan, ...] = ()  # from --derivatives
     notes: tuple[str, ...] = ()
     lesion_masks: tuple[Scan, ...] = ()  # of infarcts and other lesions to exclude
+    clicks: tuple[Clicks, ...] = ()  # the lesions that raters marked
 
     @property
     def name(self) -> str:

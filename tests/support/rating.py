@@ -1,9 +1,10 @@
+"""Small published heads to review, and someone to rate them."""
+
 import json
 from base64 import b64decode
 from io import BytesIO
 
 import numpy as np
-import pytest
 from PIL import Image
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -16,9 +17,10 @@ from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 from smallvessel.algorithms.image.warp import Warp
 from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.images import save_volume, save_warp
-from smallvessel.interfaces.io.tables import write_tsv
 from smallvessel.interfaces.publishing.findings import Findings
+from smallvessel.interfaces.publishing.marker_tables import gather, write_table
 from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder
+from smallvessel.pipelines.state.latest_settings import read_latest
 from smallvessel.pipelines.tools_cli import main
 from smallvessel.resources.template import SPACE
 
@@ -34,7 +36,7 @@ class Published:
 
     def __init__(self, root):
         self.bids, self.out = root / "bids", root / "out é #1"
-        self.bids.mkdir()
+        write_json(self.bids / "dataset_description.json", {"Name": "Heads", "BIDSVersion": "1.10.0"})
         description = {"GeneratedBy": [{"Name": "smallvessel"}], "DatasetLinks": {"raw": self.bids.as_uri()}}
         write_json(self.out / "dataset_description.json", description)
 
@@ -71,8 +73,9 @@ class Published:
                     brain.data[..., None] * (0, 1.0, 0)
                 ),
             }
-            self._publish(folder, "tensor", "diffusion", images, Findings({"psmd": 3e-4}))
-        write_tsv(folder.markers_file(), [findings.markers])
+            self._publish(folder, "tensor", "diffusion", images, Findings({"psmd": 3e-4, "nawm_md": 7e-4}))
+        parts = list(folder.parts().values())
+        write_table(folder, False, gather(parts), parts)
         return folder
 
     @staticmethod
@@ -80,7 +83,10 @@ class Published:
         for name, image in images.items():
             (save_warp if isinstance(image, Warp) else save_volume)(image, folder.file(name))
         sizes = {name: folder.file(name).stat().st_size for name in images}
-        folder.record(part, Part(Provenance(pipeline, nodes={part: str(sizes)}), findings, sizes))
+        options = read_latest(folder.output_dir).get(pipeline, "")
+        folder.record(
+            part, Part(Provenance(pipeline, nodes={part: str(sizes)}, options=options), findings, sizes)
+        )
 
     def review(self, *options, code=0):
         assert main(["review", self.out, "--nprocs", "1", *options]) == code
@@ -137,6 +143,10 @@ class Rater:
         order = np.argsort(-np.bincount(labels.ravel())[1:]) + 1
         return np.array(ndimage.center_of_mass(labels > 0, labels, order))[:, ::-1] if count else []
 
+    def chosen_lesion(self):
+        """A point on the white outline that the chosen lesion has."""
+        return np.argwhere(self.pixels().min(-1) == 255)[0][::-1]
+
     def click(self, x, y):
         canvas = self.browser.find_element(By.CSS_SELECTOR, "#panes canvas")
         x, y = x - canvas.size["width"] / 2, y - canvas.size["height"] / 2
@@ -153,16 +163,3 @@ class Rater:
 
     def errors(self):
         return json.dumps([entry for entry in self.browser.get_log("browser") if entry["level"] == "SEVERE"])
-
-
-@pytest.fixture
-def published(tmp_path):
-    return Published(tmp_path)
-
-
-@pytest.fixture
-def rater(browser, tmp_path):
-    (tmp_path / "downloads").mkdir()
-    rater = Rater(browser, tmp_path / "downloads")
-    yield rater
-    assert rater.errors() == "[]"
