@@ -40,6 +40,7 @@ class Cohort:
     unscanned: dict[str, list] = field(default_factory=dict)
     pairs: list[Row] = field(default_factory=list)  # the change pipeline's, of usable sessions
     unused_pairs: dict[str, str] = field(default_factory=dict)  # by name, the reason
+    agreement: list[Row] = field(default_factory=list)  # between raters
 
     def as_text(self) -> str:
         """Two lines of JSON, of which most nodes read only the first."""

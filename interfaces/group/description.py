@@ -26,6 +26,7 @@ class DescribeCohort(Analysis):
         steps = flow(cohort)
         results.add("flow", steps, _sentence(steps))
         results.add("protocols", protocol_table(cohort.rows, cohort.study))
+        results.add("statistics/rater_agreement", cohort.agreement)
         _, table, own = next(cohort.variants())
         covariates = [name for name in cohort.covariates if name != "acq_time"]
         covariates.sort(key=lambda name: (name != "age", name != "sex"))

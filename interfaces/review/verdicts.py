@@ -12,17 +12,7 @@ from smallvessel.interfaces.review.disputes import dispute_notes
 from smallvessel.interfaces.review.results import Result
 
 Key = tuple[str, str]  # a session's name, and a pipeline
-AGREEMENT_COLUMNS = {
-    "pipeline": "The pipeline whose results were rated",
-    "rating": "verdict (pass, unsure or fail), or fazekas (0 to 3)",
-    "first_rater": "One of two raters",
-    "second_rater": "The other",
-    "n": "Sessions that both rated, on the same result or, for the grade, the same scan",
-    "agreement": "The share of those with equal ratings",
-    "kappa": "Cohen's kappa, with linear weights for the grade; n/a if a rater used one category only",
-    "ci_low": "Lower end of kappa's asymptotic 95% interval",
-    "ci_high": "Its upper end",
-}
+_AGREEMENT_OF = ("pipeline", "rating", "first_rater", "second_rater", "n")
 _FAILS_WITH = {"diffusion": ("connectome",)}  # tracking rests on the same corrections
 
 
@@ -132,7 +122,7 @@ def _agreement(rated: dict[Key, list[Rating]]) -> list[dict[str, Any]]:
             if first.fazekas is not None and second.fazekas is not None and same_scans:
                 pairs.setdefault((pipeline, "fazekas", *raters), []).append((first.fazekas, second.fazekas))
     return [
-        dict(zip(AGREEMENT_COLUMNS, (*key, len(both)), strict=False))
+        dict(zip(_AGREEMENT_OF, (*key, len(both)), strict=True))
         | rater_agreement([one for one, _ in both], [other for _, other in both], key[1] == "fazekas")
         for key, both in sorted(pairs.items())
     ]

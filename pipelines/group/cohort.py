@@ -21,6 +21,7 @@ from smallvessel.pipelines.group.protocols import keep_kinds_apart, protocol_not
 from smallvessel.pipelines.group.sites import mark_changed_sites
 from smallvessel.pipelines.group.unscanned import label_in_results, unscanned_columns
 from smallvessel.pipelines.request import CohortChoices
+from smallvessel.pipelines.review.cohort import apply_ratings
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.published import REMOVED, PublishedSession, list_sessions
 from smallvessel.pipelines.state.status import FAILED
@@ -48,6 +49,8 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
     pairs, unread = _pairs(run, published, sessions)
     duplicates = mark_duplicates(rows, run.output_dir)
     notes = [*people.notes, *_notes_on_absence(removed, sessions)]
+    review = apply_ratings(rows, run)
+    notes += review.notes
     if choices.exclude:
         known = {one.folder.name for one in published} | {f"sub-{one.folder.subject}" for one in published}
         outsiders = Outsiders(
@@ -105,10 +108,11 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
         study,
         notes=notes + protocol_notes(rows),
         stamps=_stamps(rows, pairs),
-        methods=_methods(sessions, rows),
+        methods=_methods(sessions, rows) + review.methods,
         unscanned=unscanned_columns(people, unscanned, sources, labels),
         pairs=pairs,
         unused_pairs=unread | unused,
+        agreement=review.agreement,
     )
 
 

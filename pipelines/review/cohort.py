@@ -67,3 +67,5 @@ def _leave_out(row: Row, omissions: Mapping[str, Omission]) -> None:
         if pipeline == "wmh":
             resting = [name for name in row["_markers"] if name.startswith(_IN_AND_AROUND_WMH)]
             withhold_markers(row, resting, omission.cause, omission.reason)
+        # Or they would reach whoever takes the cohort table to another program.
+        row["_markers"] |= dict.fromkeys(row["_markers"].keys() & set(row["_unused"]))

@@ -24,7 +24,7 @@ from smallvessel.interfaces.publishing.marker_tables import gather
 from smallvessel.interfaces.publishing.records import Part, SessionFolder
 from smallvessel.interfaces.publishing.summary import PublishedFiles
 from smallvessel.interfaces.review.results import mask_before_clicks, published_result
-from smallvessel.pipelines.state.published import PublishedSession, list_sessions
+from smallvessel.pipelines.state.published import REMOVED, PublishedSession, list_sessions
 from smallvessel.pipelines.state.stamps import digest
 from smallvessel.pipelines.state.status import DONE
 from smallvessel.reports.page import show
@@ -60,7 +60,7 @@ def write_review(
     output_dir: Path, bids_dir: Path | None, ratings: Sequence[Rating], covariates: bool, nprocs: int
 ) -> list[str]:
     """Returns the reasons why some sessions with results have no pictures."""
-    sessions = list_sessions(output_dir, bids_dir)
+    sessions = [one for one in list_sessions(output_dir, bids_dir) if one.state != REMOVED]
     people = read_participants(bids_dir) if bids_dir and covariates else Participants(Path())
     entries = list(_entries(sessions, nprocs))
     problems = [entry.pop("problem") for entry in entries if "problem" in entry]

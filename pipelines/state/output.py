@@ -24,7 +24,7 @@ LOG = logging.getLogger("smallvessel")
 _LIBRARIES = ("smallvessel", "antspyx", "dipy", "nibabel", "nipype", "numba", "numpy", "onnxruntime", "scipy")
 # The validator rejects each of these; docs/outputs.md says why.
 _BIDSIGNORE = (
-    *("*.html", "*_tracts.*", "/logs", "log"),
+    *("*.html", "*_tracts.*", "/logs", "log", "/review"),
     *("*_confluence.*", "*_dwimap.*", "*_markers.*", "*_nodes.*", "*_relmat.*", "*_streamlines.*"),
     *("*_diffusion.*", "*_lesions.*", "*_timeseries.*", "*_xfm.*"),
     # Spelt out, since the validator does not match desc-*.

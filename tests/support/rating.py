@@ -144,7 +144,7 @@ class Rater:
         return np.array(ndimage.center_of_mass(labels > 0, labels, order))[:, ::-1] if count else []
 
     def chosen_lesion(self):
-        """A point on the white outline that the chosen lesion has."""
+        """A point on its white outline, in a window so dark that nothing else is white."""
         return np.argwhere(self.pixels().min(-1) == 255)[0][::-1]
 
     def click(self, x, y):

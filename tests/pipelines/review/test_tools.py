@@ -21,6 +21,15 @@ def test_only_changed_sessions_are_drawn_again(published, capsys):
     assert not (published.out / "review/sub-04").exists()
 
 
+def test_the_pictures_of_someone_who_left_the_study_are_deleted(published):
+    for subject in ("01", "02"):
+        published.add(subject)
+    published.review()
+    (published.bids / "participants.tsv").write_text("participant_id\nsub-01\n")
+    assert "sub-02" not in published.review().read_text()
+    assert not (published.out / "review/sub-02").exists()
+
+
 def test_a_damaged_session_does_not_stop_the_others(published, capsys):
     published.add("01")
     flair = published.add("02").file("anat/desc-preproc_FLAIR.nii.gz")
