@@ -13,6 +13,7 @@ from smallvessel.interfaces.wmh.segmentation import CombineMethods, ImportMask, 
 from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.inputs import Destination, Session
 from smallvessel.workflows.common.publishing import Product, fields_node, publish
+from smallvessel.workflows.review import add_review, review_products
 
 _TO_MEASURE = ("flair", "tissues", "structures", "lobes", "priors", "to_template", "lesion_mask")
 INPUTS = (*_TO_MEASURE, "t1w", "t1w_transform", "regions", "from_template", "findings")
@@ -63,17 +64,20 @@ def init_wmh_wf(
         workflow.connect(inputs, "lesion_mask", steps[method], "lesion_mask")
 
     measure = Node(MeasureWMH(method=method, original=original), "measure", mem_gb=1.0)
+    final = steps[method]
+    if session.clicks:
+        final = steps["review"] = add_review(workflow, session, final, measure)
     anatomy = [(name, name) for name in _TO_MEASURE]
     workflow.connect(
         [
             (inputs, measure, [*anatomy, ("findings", "anatomy")]),
-            (steps[method], measure, [("mask", "mask"), ("probability", "probability")]),
+            (final, measure, [("mask", "mask"), ("probability", "probability")]),
             (measure, outputs, [("mask", "wmh_mask"), ("excluded_mask", "excluded_mask")]),
         ]
     )
     locate = Node(LocateWMH(), "locate", mem_gb=0.8)
     _follow(workflow, measure, locate, "tissues", "structures", "to_template", "from_template")
-    products = _products(measure, locate)
+    products = _products(measure, locate) | (review_products(final) if session.clicks else {})
     if session.t1w:
         fill = Node(FillLesions(t1w=session.t1w.path, seed=seed), "fill", mem_gb=1.0)
         _follow(workflow, measure, fill, "tissues", "t1w_transform")

@@ -1,20 +1,25 @@
 """The WMH pipeline from the command line, on a simulated person with a known mask."""
 
 import json
+import shutil
 import subprocess
 import sys
 
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 
 from smallvessel.algorithms.image.resample import resample
+from smallvessel.algorithms.stats.settings import GROUP_ANALYSES
 from smallvessel.algorithms.wmh.scores import dice
 from smallvessel.bids_examples.person import make_person
 from smallvessel.bids_examples.structural import scan_structure, true_mask, write_image
 from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
 from smallvessel.interfaces.io.tables import read_table
+from smallvessel.pipelines import cli
 from smallvessel.resources.marker_definitions import marker_definitions
 from smallvessel.resources.template import template_array
 
@@ -22,6 +27,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("wmh_pipeline")]
 
 VOXEL_MM = (1.5, 1.5, 5)
 STEM = "sub-01/anat/sub-01_acq-fast_run-2_"
+AFTER_A_CLICK = {"review", "measure", "locate", "fill", "publish_wmh", "summary"}
 EXPECTED = """desc-brain_mask.nii.gz desc-icv_mask.nii.gz desc-preproc_FLAIR.nii.gz desc-preproc_T1w.nii.gz
 from-FLAIR_to-MNI152NLin2009cAsym_mode-image_xfm.nii.gz
 from-MNI152NLin2009cAsym_to-FLAIR_mode-image_xfm.nii.gz
@@ -67,6 +73,49 @@ def truth(study):
 
 def markers_of(output):
     return read_table(output / "sub-01/sub-01_markers.tsv")[0]
+
+
+def test_a_click_and_a_fail_in_the_browser_reach_both_levels(study, output, published, rater):
+    """It comes first, while the work folder still holds the steps of `output`."""
+    shutil.copytree(study / "bids", published.bids, dirs_exist_ok=True)
+    shutil.copytree(output, published.out, ignore=shutil.ignore_patterns("dataset_*"), dirs_exist_ok=True)
+    published.add("02")  # its scans are archived
+    (published.bids / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
+    rater.visit(published.review(), "Ada")
+    rater.press(Keys.ENTER, "[[[[[[jj")
+    rater.click(*rater.chosen_lesion())
+    rater.press("jip", Keys.RIGHT, "fnMoved" + Keys.ENTER)
+    rater.reload()
+    ratings = rater.save()
+
+    def run_level(level, *options):
+        assert (
+            cli.main([published.bids, published.out, level, "--sloppy", "-w", study / "work", *options]) == 0
+        )
+
+    def results():
+        return {path.parent.name: path.stat().st_mtime_ns for path in (study / "work").rglob("result_*.pklz")}
+
+    before = results()
+    run_level("participant", "--ratings", ratings)
+    assert {name for name, _ in results().items() - before.items()} == AFTER_A_CLICK
+    seen, left = (load_mask(at / f"{STEM}label-WMH_mask.nii.gz") for at in (output, published.out))
+    labels = ndimage.label(seen.data, np.ones((3, 3, 3)))[0]
+    false_ml, infarct_ml = np.sort(np.bincount(labels[seen.data]))[[-2, -3]] * seen.voxel_ml
+    assert (seen.data.sum() - left.data.sum()) * seen.voxel_ml == pytest.approx(false_ml + infarct_ml)
+
+    run_level("group", "--ratings", ratings, "--skip-analyses", *GROUP_ANALYSES)
+    first, second = read_table(published.out / "group/markers.tsv")
+    volume = float(markers_of(output)["wmh_volume_ml"]) - false_ml - infarct_ml
+    assert (float(first["wmh_volume_ml"]), first["processing_status"]) == (pytest.approx(volume), "done")
+    assert float(first["excluded_lesion_ml"]) == pytest.approx(infarct_ml)
+    assert second["processing_status"] == "excluded"
+    reasons = {row["part"]: row["reason"] for row in read_table(published.out / "group/left_out.tsv")}
+    assert reasons["sub-02"] == "Failed in review of wmh, by Ada (Moved)."
+
+    published.review()
+    rater.visit(published.out / "review.html")
+    assert rater.texts(".badge") == ["WMH pass", "WMH fail"], "a verdict outlives its own clicks"
 
 
 @pytest.mark.parametrize("method", ["combined", "gmm", "cnn"])

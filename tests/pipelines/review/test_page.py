@@ -28,7 +28,9 @@ def test_a_copy_of_the_folder_shows_every_slice_of_doubtful_sessions_first(publi
     published.add("01")
     published.add("02", flags={"noisy_flair": "</script><b>Noisy.</b>"}, diffusion=True)
     (published.bids / "sub-03").mkdir()
-    (published.bids / "participants.tsv").write_text("participant_id\tgroup\nsub-01\tcontrol\nsub-02\t<i>patient</i>\n")
+    (published.bids / "participants.tsv").write_text(
+        "participant_id\tgroup\nsub-01\tcontrol\nsub-02\t<i>patient</i>\n"
+    )
     published.review()
     rater.visit(shutil.move(published.out, tmp_path / "copy") / "review.html", "Ada")
     assert rater.texts(".card b") == ["sub-02", "sub-01", "sub-03"]
