@@ -95,7 +95,7 @@ addEventListener("mousedown", event => {
   if (!storage.failed) say("");
 });
 addEventListener("click", event => act(event.target.closest?.("[data-key]")?.dataset.key));
-addEventListener("resize", () => page.show());
+addEventListener("resize", () => (page.show(), sheet.draw()));
 addEventListener("storage", event => {
   if (event.key?.startsWith(`${storage.prefix}row/`)) ratings.restore(event.key.slice(storage.prefix.length));
 });
@@ -111,6 +111,7 @@ $("viewer").addEventListener("wheel", event => {
   wheeled += event.deltaMode ? 40 * event.deltaY : event.deltaY;  // a touchpad sends many small steps
   if (Math.abs(wheeled) >= 40) act(wheeled > 0 ? "ArrowDown" : "ArrowUp"), wheeled = 0;
 }, {passive: false});
+$("cards").onscroll = () => sheet.draw();
 $("panes").onclick = event => page.click(event);
 $("strip").onpointerdown = $("strip").onpointermove = event => {
   if (!event.buttons || !viewer.volume) return;

@@ -6,6 +6,7 @@ function element(tag, properties, ...children) {
   return made;
 }
 
+const CARD_WIDTH = 240;  // at least
 const FILTERS = {
   "all sessions": () => true,
   "not yet rated": session => ratings.verdicts(session).includes(""),
@@ -22,7 +23,7 @@ const sheet = {
   card(session) {
     if (!this.cards.has(session)) {
       const picture = session.stamp
-        ? element("img", {loading: "lazy", alt: "", src: fileOf(session, "thumbnail.webp")})
+        ? element("img", {alt: "", src: fileOf(session, "thumbnail.webp")})
         : element("div", {className: "blank"}, "No results");
       const doubts = element("p", {className: "doubt", title: session.doubts.map(doubt => doubt.reason).join("\n")},
         session.doubts.map(doubt => doubt.code).join(", "));
@@ -40,14 +41,36 @@ const sheet = {
 
   list() {
     const text = $("search").value.trim().toLowerCase(), filter = FILTERS[$("filter").value];
-    const listed = study.sessions.filter(session => filter(session) && (!text || this.matches(session, text)));
-    if (listed.length !== this.listed.length || listed.some((session, at) => session !== this.listed[at])) {
-      $("cards").replaceChildren(...listed.map(session => this.card(session)));
+    this.listed = study.sessions.filter(session => filter(session) && (!text || this.matches(session, text)));
+    $("shown").textContent = `${this.listed.length} of ${study.sessions.length}`;
+    this.choose(this.listed.includes(this.chosen) ? this.chosen : this.listed[0] ?? this.chosen);
+  },
+
+  get layout() {
+    const style = getComputedStyle($("cards")), gap = parseFloat(style.rowGap);
+    const width = $("cards").clientWidth - parseFloat(style.paddingLeft) - parseFloat(style.paddingRight);
+    return {columns: Math.max(Math.floor((width + gap) / (CARD_WIDTH + gap)), 1), pitch: parseFloat(style.gridAutoRows) + gap};
+  },
+
+  // Only the rows in sight and a few more are in the page, so that a large cohort costs no more than a small one.
+  draw(toChosen = false) {
+    if ($("sheet").hidden) return;
+    const box = $("cards"), {columns, pitch} = this.layout, rowOf = at => Math.floor(at / columns);
+    box.style.setProperty("--last-row", rowOf(Math.max(this.listed.length - 1, 0)) + 1);
+    box.style.setProperty("--columns", columns);
+    if (toChosen) {
+      const top = rowOf(this.listed.indexOf(this.chosen)) * pitch;
+      box.scrollTop = Math.min(Math.max(box.scrollTop, top + pitch + 4 - box.clientHeight), top);
     }
-    this.listed = listed;
-    listed.forEach(session => this.showVerdicts(session));
-    $("shown").textContent = `${listed.length} of ${study.sessions.length}`;
-    this.choose(listed.includes(this.chosen) ? this.chosen : listed[0] ?? this.chosen);
+    const first = Math.max(Math.floor(box.scrollTop / pitch) - 2, 0) * columns;
+    const shown = this.listed.slice(first, first + (Math.ceil(innerHeight / pitch) + 5) * columns);
+    box.replaceChildren(...shown.map((session, at) => {
+      const card = this.card(session);
+      card.style.gridArea = `${rowOf(first + at) + 1} / ${at % columns + 1}`;
+      card.classList.toggle("chosen", session === this.chosen);
+      this.showVerdicts(session);
+      return card;
+    }));
   },
 
   showVerdicts(session) {
@@ -59,13 +82,12 @@ const sheet = {
   },
 
   choose(session) {
-    this.card(this.chosen).classList.remove("chosen");
-    this.card(this.chosen = session).classList.add("chosen");
-    if (!$("sheet").hidden) this.card(session).scrollIntoView({block: "nearest"});
+    this.chosen = session;
+    this.draw(true);
   },
 
   move(cards, rows = 0) {
-    const columns = getComputedStyle($("cards")).gridTemplateColumns.split(" ").length;
+    const {columns} = this.layout;
     const at = Math.max(Math.min(this.listed.indexOf(this.chosen) + cards + rows * columns, this.listed.length - 1), 0);
     if (this.listed.length) this.choose(this.listed[at]);
   },

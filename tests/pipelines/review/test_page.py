@@ -73,6 +73,26 @@ def test_a_copy_of_the_folder_shows_every_slice_of_doubtful_sessions_first(publi
     assert rater.texts(".card b") == ["sub-02"]
 
 
+def test_a_long_sheet_shows_what_is_scrolled_or_moved_to(published, rater):
+    published.add("000")
+    for number in range(120):
+        (published.bids / f"sub-{number:03d}").mkdir()
+    rater.visit(published.review(), "Ada")
+    assert "sub-119" not in rater.texts(".card b")
+    rater.script("$('cards').scrollTop = 1e6")
+    rater.wait(lambda: "sub-119" in rater.texts(".card b"))
+    in_sight = "return document.querySelector('.chosen').getBoundingClientRect().toJSON()"
+    for keys, name in ((Keys.RIGHT, "sub-001"), (Keys.END + Keys.ENTER + Keys.ESCAPE, "sub-119")):
+        rater.press(keys)
+        assert rater.text(".chosen b") == name
+        assert (
+            0
+            < rater.script(in_sight)["top"]
+            < rater.script(in_sight)["bottom"]
+            <= rater.script("return innerHeight")
+        )
+
+
 def test_another_visit_is_shown_aligned(published, rater):
     published.add("01", "1")
     published.add("01", "2", degrees=20, shift=6)
