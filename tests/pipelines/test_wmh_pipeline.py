@@ -77,10 +77,9 @@ def markers_of(output):
 
 def test_a_click_and_a_fail_in_the_browser_reach_both_levels(study, output, published, rater):
     """It comes first, while the work folder still holds the steps of `output`."""
-    shutil.copytree(study / "bids", published.bids, dirs_exist_ok=True)
-    shutil.copytree(output, published.out, ignore=shutil.ignore_patterns("dataset_*"), dirs_exist_ok=True)
+    shutil.copytree(output, published.out, dirs_exist_ok=True)
     published.add("02")  # its scans are archived
-    (published.bids / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
+    (study / "bids/participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
     rater.visit(published.review(), "Ada")
     rater.press(Keys.ENTER, "[[[[[[jj")
     rater.click(*rater.chosen_lesion())
@@ -90,7 +89,7 @@ def test_a_click_and_a_fail_in_the_browser_reach_both_levels(study, output, publ
 
     def run_level(level, *options):
         assert (
-            cli.main([published.bids, published.out, level, "--sloppy", "-w", study / "work", *options]) == 0
+            cli.main([study / "bids", published.out, level, "--sloppy", "-w", study / "work", *options]) == 0
         )
 
     def results():
