@@ -1,12 +1,15 @@
-"""Cached results of an earlier version, whose pickles name classes where they then lay."""
+"""Cached results of an earlier installation, in which classes and shipped files lay elsewhere."""
 
 import gzip
+import json
 import pickle
 import sys
 from pathlib import Path
 from typing import Any
 
+from smallvessel import resources
 from smallvessel.interfaces.io.files import atomic_path
+from smallvessel.pipelines.state.stamps import input_digest
 
 
 class _ByName(pickle.Unpickler):
@@ -28,3 +31,14 @@ def migrate_result(path: Path) -> None:
         result = _ByName(file).load()
     with atomic_path(path) as partial:
         partial.write_bytes(gzip.compress(pickle.dumps(result)))
+
+
+def follow_installation(node: Any, hash_file: Path) -> None:
+    """A file's path enters the hash. Keep the cached one for a shipped file whose content is the same."""
+    contents = getattr(node.inputs, "contents", None)
+    for name in contents if isinstance(contents, dict) else ():
+        now = getattr(node.inputs, name)
+        if isinstance(now, str) and Path(now).is_relative_to(resources.__path__[0]):
+            then = input_digest(now, node.result.inputs.get(name))
+            if [name, then] in json.loads(hash_file.read_bytes()):
+                node.inputs.contents = node.inputs.contents | {name: then}

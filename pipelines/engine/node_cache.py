@@ -7,7 +7,7 @@ from typing import Any
 import networkx
 
 from smallvessel.algorithms.errors import OutputError
-from smallvessel.pipelines.engine.earlier_caches import migrate_result
+from smallvessel.pipelines.engine.earlier_caches import follow_installation, migrate_result
 from smallvessel.pipelines.engine.nipype_hooks import HASH_FILES, apply_memory_factor, result_file
 from smallvessel.pipelines.engine.node_files import is_a_nodes, is_as_written
 from smallvessel.pipelines.engine.published_inputs import read_published
@@ -22,6 +22,7 @@ def forget_if_damaged(node: Any) -> None:
     if hashes := list(folder.glob(HASH_FILES)):
         try:
             whole = is_as_written(folder, result) and all(map(_is_whole, _paths(_outputs(node))))
+            follow_installation(node, hashes[0])
         except Exception:  # whatever a damaged pickle raises
             whole = False
         if not whole:

@@ -19,7 +19,7 @@ from smallvessel.pipelines.engine.published_inputs import MARKERS, PUBLISHED
 from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.pipelines.state.latest_settings import options_digest
 from smallvessel.pipelines.state.leftovers import remove_unfinished_parts
-from smallvessel.pipelines.state.stamps import digest
+from smallvessel.pipelines.state.stamps import digest, input_digest
 from smallvessel.pipelines.state.why_stale import Wanted, why_stale
 from smallvessel.workflows.common.publishing import publishers
 from smallvessel.workflows.registry import PIPELINES
@@ -142,7 +142,7 @@ def provenances(workflow: Workflow, sources: Sources) -> dict[Place, Provenance]
     for node, values in static.items():
         if isinstance(node.interface, Step):
             inputs = workflow.get_node(node.fullname.partition(".")[2]).inputs
-            inputs.contents = {name: digest([value, ascii(value)]) for name, value in values.items()}
+            inputs.contents = {name: input_digest(value, value) for name, value in values.items()}
     found = {}
     for end, nodes in ancestors.items():
         named = str([static[node] for node in nodes])

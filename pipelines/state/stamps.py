@@ -17,6 +17,11 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(_comparable(value), sort_keys=True).encode()).hexdigest()[:20]
 
 
+def input_digest(value: Any, named_as: Any) -> str:
+    """What stands for an input in Nipype's hash: its content, and its path, which a step may pass on."""
+    return digest([value, ascii(named_as)])
+
+
 def _comparable(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return {field.name: _comparable(getattr(value, field.name)) for field in fields(value)}

@@ -4,14 +4,20 @@ import gzip
 import pickle
 from fnmatch import fnmatch
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from nipype import Function, IdentityInterface, Node, Workflow
+from nipype.interfaces.base import File, TraitedSpec
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
+from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.publishing.records import SessionFolder
+from smallvessel.pipelines.engine import earlier_caches
 from smallvessel.pipelines.engine import nipype_hooks as hooks
 from smallvessel.pipelines.engine.earlier_caches import migrate_result
+from smallvessel.pipelines.engine.node_cache import forget_if_damaged
+from smallvessel.pipelines.state.stamps import input_digest
 from smallvessel.workflows.common.memory import MEMORY_FACTOR
 
 
@@ -91,3 +97,30 @@ def test_a_cached_result_survives_the_move_of_a_class(tmp_path):
     path.write_bytes(gzip.compress(pickle.dumps(folder, 0).replace(b".publishing.records", b".records")))
     migrate_result(path)
     assert pickle.loads(gzip.decompress(path.read_bytes())) == folder
+
+
+class _ReadInputs(StepInputs):
+    shipped = File(exists=True)
+
+
+class Read(Step):
+    input_spec, output_spec = _ReadInputs, TraitedSpec
+
+    def compute(self, folder):
+        return {}
+
+
+@pytest.mark.parametrize("content, cached", [("weights", True), ("new weights", False)])
+def test_a_cache_outlives_an_installation_elsewhere(tmp_path, monkeypatch, content, cached):
+    def installed(name, text):
+        (path := tmp_path / name / "model.json").parent.mkdir()
+        path.write_text(text)
+        monkeypatch.setattr(earlier_caches, "resources", SimpleNamespace(__path__=[str(path.parent)]))
+        step = Read(shipped=path, contents={"shipped": input_digest(str(path), str(path))})
+        made = Node(step, "read", base_dir=str(tmp_path))
+        made.config = {"execution": {"hash_method": "timestamp", "remove_unnecessary_outputs": False}}
+        return made
+
+    installed("old", "weights").run()
+    forget_if_damaged(later := installed("new", content))
+    assert all(later.is_cached()) == cached
