@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.diffusion.fieldmap import place_field, smooth_and_extend
 from smallvessel.algorithms.diffusion.masking import brain_mask
-from smallvessel.algorithms.diffusion.susceptibility import corrected
+from smallvessel.algorithms.diffusion.susceptibility import corrected, field_from_t1w
 from smallvessel.algorithms.image.resample import regrid, resample, sample
 from smallvessel.algorithms.image.volume import Volume, transform_points
 from smallvessel.bids_examples.diffusion import Artefacts, Protocol, displacement, scan_dwi
@@ -96,22 +96,19 @@ def real() -> None:
     t1w = load_volume(next(session.parent.rglob("*T1w.nii.gz")))
     head = resample(t1w, regrid(t1w.grid, 2))
     along = dwi.affine[:3, 1] / dwi.spacing[1]
-    for peak in (PEAK_MM, 3.0):
+    # The scan's own distortion is in no map here, so it is taken out first, as far as the T1w shows it.
+    own, _ = field_from_t1w(plain, head, resample(brain, head.grid, order=0), along, np.eye(4))
+    plain = [corrected(image, own, along) for image in plain]
+    for peak in (PEAK_MM, -PEAK_MM, 3.0, -3.0):
         points = dwi.grid.points() - centre
         back = np.zeros(dwi.grid.shape, np.float32)
         for _ in range(8):  # the inverse of the displacement
             back = -displacement(points + back[..., None] * along, peak)
         images = [corrected(image, dwi.with_data(back), along) for image in plain]
-        for stated in (1, -1):
-            name = f"Real contrast, {peak:g} mm, stated sign {stated}"
-            measure(
-                name,
-                images,
-                head,
-                brain,
-                truth=lambda at, p=peak: displacement(at - centre, p),
-                stated=stated,
-            )
+        truth = partial(lambda at, mm: displacement(at - centre, mm), mm=peak)
+        measure(
+            f"Real contrast, {peak:g} mm, the wrong sign stated", images, head, brain, truth=truth, stated=-1
+        )
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 python benchmarks/scaling.py help            --help and --version against importing NumPy
 python benchmarks/scaling.py study FOLDER    start-up and dry runs, with up to 2,000 subjects
+python benchmarks/scaling.py biobank FOLDER  dry runs of 5,000 and 50,000 subjects with a FLAIR each
 python benchmarks/scaling.py cores FOLDER    four subjects on one core and on two, and a rerun
 """
 
@@ -37,8 +38,8 @@ def help_speed() -> None:
         show(" ".join([Path(command[0]).name, *command[1:]]), cost, costs[0])
 
 
-def write_study(root: Path, subjects: int) -> Path:
-    """Each has a T1w, a FLAIR and a DWI whose gradients it inherits. Only their headers are ever read."""
+def write_study(root: Path, subjects: int, suffixes: tuple[str, ...] = ("T1w", "FLAIR", "dwi")) -> Path:
+    """Each inherits its gradients. Only the images' headers are ever read."""
     import nibabel as nib
     import numpy as np
 
@@ -49,7 +50,8 @@ def write_study(root: Path, subjects: int) -> Path:
     vectors = np.random.default_rng(0).normal(size=(3, 31)) * (np.arange(31) > 0)
     np.savetxt(root / "dwi.bvec", vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-9))
     np.savetxt(root / "dwi.bval", [[0] + [1000] * 30])
-    for suffix, folder, volumes in (("T1w", "anat", ()), ("FLAIR", "anat", ()), ("dwi", "dwi", (31,))):
+    for suffix in suffixes:
+        folder, volumes = ("dwi", (31,)) if suffix == "dwi" else ("anat", ())
         source = root / "sourcedata" / f"{suffix}.nii.gz"
         nib.save(nib.Nifti1Image(np.ones((64, 64, 48, *volumes), np.uint8), np.diag([3, 3, 3, 1])), source)
         for name in (f"sub-{number:04d}" for number in range(subjects)):
@@ -69,6 +71,14 @@ def study(folder: Path) -> None:
     show("A dry run of 2,000 subjects, against 200", many, few)
 
 
+def biobank(folder: Path) -> None:
+    few, many = (
+        measure(APP, write_study(folder / str(n), n, ("FLAIR",)), folder / "out", "participant", "--dry-run")
+        for n in (5000, 50000)
+    )
+    show("A dry run of 50,000 subjects, against 5,000", many, few)
+
+
 def cores(folder: Path) -> None:
     bids = folder / "bids"
     if not bids.exists():
@@ -85,12 +95,12 @@ def cores(folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("check", choices=("help", "study", "cores"))
+    parser.add_argument("check", choices=("help", "study", "biobank", "cores"))
     parser.add_argument("folder", type=Path, nargs="?")
     args = parser.parse_args()
     if args.check == "help":
         help_speed()
     elif args.folder:
-        {"study": study, "cores": cores}[args.check](args.folder)
+        {"study": study, "biobank": biobank, "cores": cores}[args.check](args.folder)
     else:
         parser.error("give a folder to work in")

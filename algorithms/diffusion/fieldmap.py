@@ -140,7 +140,7 @@ def place_field(
         readings[sign] = sum(_information(anatomy[telling], values) for values in undistorted), field, rigid
     fit = {sign: reading[0] for sign, reading in readings.items()}
     clear = max(fit[1], fit[-1]) > (1 + CLEAR_MARGIN) * min(fit[1], fit[-1])
-    sign = -1 if clear and fit[-1] > max(fit[1], fit[0]) else 1
+    sign = -1 if clear and fit[-1] > fit[1] else 1
     return PlacedField(*readings[sign][1:], sign, clear, fit[0] < (1 + CLEAR_MARGIN) * fit[sign])
 
 
