@@ -57,7 +57,7 @@ class EstimateDistortion(Step):
 
     input_spec = _FieldInputs
     output_spec = _FieldOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         all_series = read_series(self.inputs.series)
