@@ -1,6 +1,7 @@
 """The manual's links lead somewhere, and the README quotes the validation page."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,12 @@ def test_the_headline_figures_are_in_the_sections_that_they_link_to():
         heading = re.compile(rf"^#+ {anchor.replace('-', '[ ,-]+')}$", re.MULTILINE | re.IGNORECASE)
         section = next(filter(heading.search, sections))
         assert figures(result) <= figures(section)
+
+
+def test_the_tutorial_says_what_to_do_about_each_flag():
+    flags = tomllib.loads((ROOT / "resources/flags.toml").read_text())
+    first_cells = "".join(re.findall(r"^\|[^|]+", (ROOT / "docs/tutorial.md").read_text(), re.MULTILINE))
+    assert not [flag for own in flags.values() for flag in own if f"`{flag}`" not in first_cells]
 
 
 def figures(text: str) -> set[str]:

@@ -84,7 +84,8 @@ def test_the_tools_keep_their_files_and_columns(study, output_names, broken_prom
 def test_the_group_level_gives_its_tables_from_stored_derivatives(study):
     stored, made = STORED / "derivatives", study / "out/group"
     options = ["--config-file", stored / "config.toml", "--lesion-model", stored / "lesion_model.npz"]
-    options += ["--model", ". ~ group + age", "--skip-analyses", "skeleton", "lesion-tests", "network-sweep"]
+    options += ["--model", ". ~ group + age", "--skip-analyses", "skeleton", "lesion-tests", "figures"]
+    options += ["--sweep-densities", 0.15, "--sweep-streamlines", 3]
     assert cli.main([study / "bids", study / "out", "group", "--sloppy", "--nprocs", "1", *options]) == 0
     session = ["participant_id", "session_id"]
     markers = read(stored / "markers.tsv").drop(columns="report")  # the subjects' pages are left out
