@@ -74,11 +74,11 @@ def reconcile(
         node.inputs.provenance, node.overwrite = made[place], True
         node.plugin_args = node.plugin_args | {ALREADY_DONE: place in current}
         if place in current:
-            node.plugin_args |= _published(node, current[place])
+            node.plugin_args |= published_values(node, current[place])
     return made
 
 
-def _published(node: Any, part: Part) -> dict[str, dict[str, Any]]:
+def published_values(node: Any, part: Part) -> dict[str, dict[str, Any]]:
     """The marker `dwi_coverage` of the part `dwi` stands for an output named `coverage`, and so on."""
     names = (name for name, _ in node.inputs.sidecars)
     files = [str(node.inputs.folder.file(name)) if name in part.files else None for name in names]
