@@ -51,8 +51,8 @@ def write_fieldmap(echoes: Echoes, stem: Path, form: str = "phasediff") -> None:
     if form == "phasediff":
         files["phasediff"] = _stored(difference), {"EchoTime1": early, "EchoTime2": late}
     elif form == "phases":
-        files["phase1"] = _stored(np.angle(first)), {"EchoTime": early}
-        files["phase2"] = _stored(np.angle(second)), {"EchoTime": late}
+        files["phase1"] = _stored(np.asarray(np.angle(first))), {"EchoTime": early}
+        files["phase2"] = _stored(np.asarray(np.angle(second))), {"EchoTime": late}
     else:
         hz = difference / (2 * np.pi * (late - early))
         files = {"magnitude": (magnitude, {}), "fieldmap": (hz, {"Units": "Hz"})}

@@ -56,7 +56,7 @@ def _aligned_courses(rows: Sequence[Mapping[str, Any]]) -> dict[str, _Course]:
         for name in (column.removesuffix("_from") for column in row if column.endswith("_from")):
             if None not in (values := (row[f"{name}_from"], row.get(f"{name}_to"))):
                 courses[name] = dict(zip((start, end), values, strict=True)) | courses.get(name, {})
-        steps = {
+        steps: dict[str, tuple[Any, Any]] = {
             "wmh_volume_ml": (row.get("wmh_from_ml"), row.get("wmh_net_ml")),
             "brain_change_percent": (0, row.get("brain_change_percent")),
             "ventricle_change_ml": (0, row.get("ventricle_change_ml")),

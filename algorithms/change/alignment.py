@@ -78,7 +78,8 @@ def align(visits: Visits, space: PairSpace) -> AlignedPair:
     # Smoothed, or the noisier scan would pass for the sharper one.
     softer = _smoothed(images[0], grid, 1), _smoothed(images[1], grid, 1)
     extra = extra + matching.extra_blur(softer, tissues.interior)
-    field = fit_displacement(*(Volume(tissues.filled(image), grid.affine) for image in images), tissues.pull)
+    one, other = (Volume(tissues.filled(image), grid.affine) for image in images)
+    field = fit_displacement(one, other, tissues.pull)
     half = sample(field, points) / 2
     sources = [
         transform_points(pose, points + s * half) for pose, s in zip(space.poses, (-1, 1), strict=True)

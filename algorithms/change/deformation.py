@@ -67,7 +67,7 @@ class _Prior:
         ]
 
     def __call__(self, force: NDArray) -> NDArray:
-        return sum(variance * _along_axes(force, matrices) for variance, matrices in self._parts)
+        return np.asarray(sum(variance * _along_axes(force, matrices) for variance, matrices in self._parts))
 
 
 def _solve(stiffness: NDArray, goal: NDArray, prior: _Prior) -> tuple[NDArray, NDArray]:

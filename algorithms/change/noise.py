@@ -38,7 +38,7 @@ def difference_of(pair: AlignedPair, normal: NDArray) -> Difference:
     edges = []
     for image in images:
         slopes = np.gradient(image)
-        steepness = sum(slope * slope for slope in slopes)
+        steepness = np.asarray(sum(slope * slope for slope in slopes))
         crossing = np.square(sum(share * slope for share, slope in zip(across, slopes, strict=True)))
         edges.append([pair.smoothed(steepness, 1), pair.smoothed(crossing, 1.5)])
     terms = [np.minimum(one, other) for one, other in zip(*edges, strict=True)]

@@ -90,7 +90,8 @@ def smooth_and_extend(measured: MeasuredField) -> Volume:
 
     def curvature(array: NDArray) -> NDArray:
         steps = (STIFFNESS_MM / spacing) ** 2
-        return sum(ndimage.correlate1d(array, s * np.array([1, -2, 1]), a) for a, s in enumerate(steps))
+        bends = (ndimage.correlate1d(array, s * np.array([1, -2, 1]), a) for a, s in enumerate(steps))
+        return np.asarray(sum(bends))
 
     def normal(flat: NDArray) -> NDArray:
         array = flat.reshape(weights.shape)
@@ -146,6 +147,6 @@ def place_field(
 
 def _information(first: NDArray, second: NDArray) -> float:
     """Mutual information, in nats."""
-    scaled = [np.minimum(values, np.percentile(values, 99)) for values in (first, second)]
-    joint = ndimage.gaussian_filter(np.histogram2d(*scaled, _BINS)[0], 0.7) / len(first) + 1e-12
+    x, y = (np.minimum(values, np.percentile(values, 99)) for values in (first, second))
+    joint = ndimage.gaussian_filter(np.histogram2d(x, y, _BINS)[0], 0.7) / len(first) + 1e-12
     return float((joint * np.log(joint / np.outer(joint.sum(axis=1), joint.sum(axis=0)))).sum())

@@ -46,7 +46,8 @@ class NonNegativeFit:
         rows, columns = np.tril_indices(size)
         products = np.linalg.lstsq(summed, constraints[:, rows] * constraints[:, columns], rcond=None)[0].T
         terms = np.nonzero(np.abs(products) > 1e-9)
-        self._products = _Products(*np.array(terms, np.uint32), products[terms].astype(np.float32))
+        entries, sums = np.array(terms, np.uint32)
+        self._products = _Products(entries, sums, products[terms].astype(np.float32))
         self._normal = (forward.T @ forward + ridge * np.eye(size))[rows, columns].astype(np.float32)
         self._forward, self._stiffnesses = forward, stiffnesses
         self._constraints, self._summed = constraints.astype(np.float32), summed.astype(np.float32)

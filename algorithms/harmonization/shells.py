@@ -30,7 +30,8 @@ class Quality:
     def of(cls, stored: Mapping[str, Any]) -> "Quality":
         """From its JSON. Raises ValueError or TypeError for what training cannot have given."""
         values: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in stored.items()}
-        found = cls(**values | {"mean_filter": (given := stored.get("mean_filter")) and MeanFilter(**given)})
+        values["mean_filter"] = (given := stored.get("mean_filter")) and MeanFilter(**given)
+        found = cls(**values)
         mean = found.mean_filter or MeanFilter(0, None)
         levels = (found.roughness, found.mean_noise, mean.noise, *found.noise, *found.curve)
         if not (
@@ -106,7 +107,7 @@ class ShellScan:
 def site_quality(details: Sequence[Detail], reference: Quality | None, match_noise: bool = True) -> Quality:
     """From a site's controls, with the filters that take it to the `reference`, if it is not that itself."""
     roughness, blur = sharpness.match_site(
-        (one.moments for one in details), reference and reference.roughness
+        (one.moments for one in details), reference.roughness if reference else None
     )
     energies, levels = [one.noise for one in details], [one.mean_noise or 0 for one in details]
     curves = [one.curve for one in details if one.curve]

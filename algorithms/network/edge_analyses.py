@@ -132,8 +132,13 @@ def disrupted_edges(
                 kept, tested = networks.common_edges(used, density), np.isfinite(tests["p"])
                 if not tested.any():
                     raise InputError("No edge is found in enough people to test", "Add people")
-                start = {"group": group, "site": site, "weight": weight, "adjusted_for": covariates}
-                start["warning"] = warning_about(used, study.contrast, study.site)
+                start = {
+                    "group": group,
+                    "site": site,
+                    "weight": weight,
+                    "adjusted_for": covariates,
+                    "warning": warning_about(used, study.contrast, study.site),
+                }
                 for thresholded, family in ((False, tested), (True, tested & kept)):
                     survives = false_discovery(np.where(family, tests["p"], np.nan)) < ALPHA
                     affected = survives & (np.abs(tests["effect_size"]) > LARGE_EFFECT)

@@ -183,7 +183,7 @@ class _Tokens:
     def outcome(self) -> Variable:
         if not self._next_calls(FAMILIES):
             return self.variable()
-        family, status, levels = self.name(), None, []
+        family, status, levels = self.name(), None, list[str]()
         self.expect("(")
         column = self.name()
         if family == "survival":

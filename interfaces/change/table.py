@@ -105,7 +105,7 @@ class TabulateChange(Step):
             years, values = self._years(pair), {name: found.markers.get(name) for name in measured}
             timed = years if years and years >= MIN_YEARS_FOR_RATE else None
             rates = {
-                name + _PER_YEAR: values[name] / timed if timed and values[name] is not None else None
+                name + _PER_YEAR: value / timed if timed and (value := values[name]) is not None else None
                 for name in with_rate
             }
             first = {

@@ -43,7 +43,7 @@ def flow(cohort: Cohort) -> list[Row]:
         steps.append(_step("left out", "no folder in the dataset", unscanned, 0))
     causes: dict[str, list[Row]] = {cause: [] for cause in _CAUSES.values()}
     for row in (row for row in sessions if row[STATUS] != DONE):
-        causes.setdefault(row.get("_cause") or _CAUSES.get(row[STATUS], row[STATUS]), []).append(row)
+        causes.setdefault(row.get("_cause") or _CAUSES.get(row[STATUS]) or str(row[STATUS]), []).append(row)
     last = {row[PERSON]: cause for cause, rows in causes.items() for row in rows}
     gone = _people(sessions) - _people(usable)
     for cause, rows in causes.items():

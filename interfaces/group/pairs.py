@@ -65,7 +65,7 @@ class VisitPairs(Analysis):
             results.omissions.add("pairs of visits", reason, name)
         sessions = {(row[PERSON], row["session_id"]): row for row in cohort.rows if not row["harmonized"]}
         labels = list(filter(None, (cohort.study.group, cohort.study.site)))
-        pairs = [
+        pairs: list[Row] = [
             pair | {column: sessions[pair[PERSON], pair["from_session"]].get(column) for column in labels}
             for pair in cohort.pairs
         ]

@@ -61,7 +61,8 @@ class WholeBrainSites(Analysis):
     ) -> list[Row]:
         plan = map_design(table, terms)
         used = [maps[at] for at in table.index[plan.design.rows]]
-        if not (mask := sum(np.isfinite(image) * 1 for image in used) >= MIN_MEASURED * len(used)).any():
+        measured = np.asarray(sum(np.isfinite(image) * 1 for image in used))
+        if not (mask := measured >= MIN_MEASURED * len(used)).any():
             raise InputError("No voxel is measured in nearly everyone", "Exclude partial scans")
         values, enhance = np.array([image[mask] for image in used]), Tfce(mask, extent=0.5, connectivity=1)
         return write_tests(

@@ -98,7 +98,7 @@ def unwrapped(data: NDArray[np.float32], header: nib.Nifti1Header) -> NDArray[np
     # A later tool may have saved the wrapped numbers as floats.
     if abs(stored - np.rint(stored)).max() > 0.05 or not is_wrapped(stored, bits):
         return None
-    return data + np.float32(slope * 2**bits) * (stored < -0.5)
+    return (data + np.float32(slope * 2**bits) * (stored < -0.5)).astype(np.float32, copy=False)
 
 
 def read_extensions(path: Path, header: nib.Nifti1Header) -> list[bytes]:

@@ -128,7 +128,8 @@ def _rows(output_dir: Path, harmonized: bool) -> tuple[list[dict[str, Any]], lis
     rows = []
     for session in list_sessions(output_dir, source_dataset(output_dir)):
         folder, state, reason = session.folder, session.state, session.reason
-        markers, flags = {}, {}
+        markers: dict[str, Any] = {}
+        flags: dict[str, str] = {}
         if session.usable and folder.markers_file(harmonized).is_file():
             markers, flags, _ = read_table_of(folder.markers_file(harmonized))
             unusable = {key.removesuffix("_harmonized") if harmonized else key for key in session.unusable}

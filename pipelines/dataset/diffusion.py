@@ -25,7 +25,8 @@ def uri_of(path: Path, root: Path, dataset: str) -> str:
 
 def described(path: Path, root: Path, dataset: str) -> Scan:
     """With all that it inherits. Its image and gradient files need not be fetched."""
-    return Scan(path, uri_of(path, root, dataset), read_sidecars(path, root), *gradient_files(path, root))
+    bval, bvec = gradient_files(path, root)
+    return Scan(path, uri_of(path, root, dataset), read_sidecars(path, root), bval, bvec)
 
 
 def fetched(scan: Scan) -> Scan:
@@ -59,7 +60,8 @@ def _why_no_series(scan: Scan, alone: bool) -> str:
     from smallvessel.interfaces.io.images import open_image
 
     with suppress(InputError):
-        header = read_header(DwiRun(str(scan.path), *(path and str(path) for path in (scan.bval, scan.bvec))))
+        bval, bvec = (str(path) if path else None for path in (scan.bval, scan.bvec))
+        header = read_header(DwiRun(str(scan.path), bval, bvec))
         if not said or not header.gradients.is_b0.all():
             return ""
     if said:
@@ -93,7 +95,7 @@ def fieldmaps_for(dwi: Sequence[Scan], paths: Sequence[Path], bids_dir: Path, no
             for one in acquisitions(scans)
         ]
     encodings = {_encoding(scan) for scan in dwi}
-    served, kept = len(encodings) > 1, []
+    served, kept = len(encodings) > 1, list[Scan]()
     # In the order in which they are tried.
     for acquisition in sorted(meant, key=lambda one: (not is_epi(one), not _is_fetched(one))):
         serves = not is_epi(acquisition) or _encoding(acquisition[0]) not in encodings
