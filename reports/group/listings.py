@@ -11,11 +11,11 @@ from smallvessel.resources.group_definitions import describe_file
 _MAX_ROWS = 200
 _MAX_PARTS = 12
 # These are in the files alone.
-_HIDDEN = {"sessions", "effect_kind", "t_map", "pfwe_map", "epsilon", "df_term", "sd", "se", "t", "df"}
+_HIDDEN = {"sessions", "effect_kind", "t_map", "pfwe_map", "epsilon", "df_term", "se", "t", "df"}
 # These stand once, over the rows that share them.
 _HEADINGS = (
     *("model", "family", "atlas", "harmonized", "weight", "adjusted_for", "method", "threshold"),
-    *("within_people", "controls", "reference", "permutations"),
+    *("within_people", "controls", "reference", "permutations", "event"),
 )
 _INTERVALS = {
     "ci": ("estimate", "difference", "change_per_year"),

@@ -76,7 +76,14 @@ class _Results:
         def chief_first(rows: list[Row]) -> list[Row]:
             return sorted(rows, key=lambda row: (row["marker"] not in main, row.get("site", "all") != "all"))
 
-        by_group = self.of("statistics/change_by_group", chief_first, ["trajectories"], True, over=["site"])
+        by_group = self.of(
+            "statistics/change_by_group",
+            chief_first,
+            ["trajectories"],
+            True,
+            over=["site", "group"],
+            hidden=["sd", "years", "baseline"],
+        )
         return [
             *self.of("table1", opened=True),
             *self.of_models(),
