@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+COARSE_PIXEL_MM, COARSE_SLICE_MM = 1.5, 3.0  # what the infarct network sees
 _THIN_MM = 1.75
 _SAME_SIZE = 0.03  # voxels this near to the size wanted are not worth the blur of an interpolation
 
@@ -34,6 +35,14 @@ class Lattice:
         )
         sizes = tuple(float(size) for size in spacing * shape / sides)
         return cls(shape, sides, sizes, (2, 1, 0) if across is None else (across,))
+
+    @classmethod
+    def coarse(cls, shape: tuple[int, ...], spacing: NDArray) -> "Lattice":
+        """Large pixels in one plane: that of thick slices, or else the axial one."""
+        across = 2 if (thick := thick_axis(spacing)) is None else thick
+        wanted = np.where(np.arange(3) == across, max(spacing[across], COARSE_SLICE_MM), COARSE_PIXEL_MM)
+        sides = tuple(max(1, round(n)) for n in spacing * shape / wanted)
+        return cls(shape, sides, tuple(float(size) for size in spacing * shape / sides), (across,))
 
     def take(self, data: NDArray) -> NDArray[np.float32]:
         """From the scan's grid."""

@@ -99,6 +99,8 @@ def _paint_cortex(head: Head, rng: np.random.Generator, signal: NDArray) -> None
     gain = 1 + rng.uniform(0, 0.22) * head.limbic + rng.uniform(0, 0.06) * cortex.noise(rng, 6.0)
     # Tissue mixed with CSF is nulled less well, which outlines the brain on 2D scans.
     gain += head.pial * np.float32(max(0, rng.uniform(-0.1, 0.16)))
+    # The crown of a gyrus, cut by a thick slice, can pass for a speck in the white matter.
+    gain += max(0, rng.uniform(-0.04, 0.08)) * cortex.noise(rng, 2.0)
     signal[cortex.index] *= gain
 
 
@@ -171,6 +173,9 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
     # In an old head a brighter one is a lesion, except under the corpus callosum.
     lining *= u(0, 0.25) + u(0, 0.7) * zones["midline"] if old else u(0.1, 0.65)
     gain += lining * np.clip(0.45 + 0.3 * white + 0.6 * horns + 0.25 * coarse, 0, 1.3)
+    if not old and rng.random() < 0.7:
+        gain = np.maximum(gain, 1 + _normal_rim(head, rng) * np.where(white, 1, np.float32(u(0.3, 1))))
+    gain += max(0, u(-0.03, 0.045)) * deep.noise(rng, 1.0)
     gain += u(0, 0.6) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
     if rng.random() < 0.5:
         perivascular = deep.noise(rng, 1.0) > u(2.3, 3.2)
@@ -180,3 +185,14 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
     edge = np.exp((1 - head.cortex_mm) / u(0.6, 1.6)) * u(0, 0.5)
     grey = float(signal[head.cortex.index[::500]].mean())
     signal[deep.index] = values + edge * (grey - 1)
+
+
+def _normal_rim(head: Head, rng: np.random.Generator) -> NDArray[np.float32]:
+    """Caps, bands and the occipital seam of a young head: as bright as lesions, but smooth and paired."""
+    zones, u = head.zones, rng.uniform
+    width = u(0.6, 2) + u(0.5, 4) * zones["frontal"] + u(0, 2.5) * zones["occipital"]
+    width += u(0, 2.5) * zones["body"] + u(0, 1.5) * zones["trigone"]
+    wall = sigmoid((width + 0.5 - head.ventricle_mm) / (u(0.15, 0.35) * width))
+    wall *= np.minimum(u(0.4, 1) + zones["frontal"] + 0.5 * zones["occipital"], 1.1)
+    rim = np.maximum(wall, u(0, 1) * zones["seam"])
+    return u(0.3, 0.85) * rim * np.exp(0.12 * head.deep.noise(rng, 6.0))

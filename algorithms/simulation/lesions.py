@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.simulation.fields import log_uniform, sigmoid, texture
-from smallvessel.algorithms.simulation.head import Floats, Head
+from smallvessel.algorithms.simulation.head import Floats, Head, Voxels
 from smallvessel.algorithms.simulation.tissues import Tissue
 
 
@@ -83,15 +83,31 @@ def draw_lesions(
     count = round(log_uniform(rng, 15, 300) if vascular else log_uniform(rng, 4, 80))
     typical_mm = rng.uniform(0.9, 2.2) if vascular else rng.uniform(1.5, 3)
     radii = np.minimum(rng.lognormal(np.log(typical_mm), 0.42, count), 8)
-    profile = np.maximum(profile, _ovoids(head, rng, odds, radii, faintest=0.3 if vascular else 0.5))
+    specks = _ovoids(head, rng, deep, odds, radii, faintest=0.3 if vascular else 0.5)
+    profile = np.maximum(profile, deep.of(specks))
     if rng.random() < 0.3:
         radii = rng.uniform(1.2, 4, rng.integers(1, 9))
-        holes = _ovoids(head, rng, profile + 0.03 * ~white + 1e-4, radii, faintest=1)
+        holes = deep.of(_ovoids(head, rng, deep, profile + 0.03 * ~white + 1e-4, radii, faintest=1))
         profile = np.maximum(profile, rng.uniform(0, 1) * np.minimum(5 * holes, 1))
         cavity = (np.clip(2 * holes - 0.5, 0, 1) * rng.uniform(0.5, 1)).astype(np.float32)
     most_haze = 0.06 + 0.14 * contrast if vascular else min(0.16 + 0.3 * contrast, 0.4)
     haze *= rng.uniform(0, most_haze) * np.maximum(1 - profile, 0)
     return Lesions(contrast * profile * (1 - cavity), haze, cavity)
+
+
+def infratentorial_lesions(head: Head, rng: np.random.Generator) -> tuple[NDArray[np.intp], Floats]:
+    """A few lesions of brainstem and cerebellum: flat indices, and the share of each voxel that they take.
+
+    The folia are finer than a label map shows, so these reach into what it calls cerebellar cortex.
+    """
+    below = (Tissue.BRAINSTEM, Tissue.CEREBELLAR_WHITE, Tissue.CEREBELLAR_CORTEX)
+    voxels = head.deep if rng.random() < 0.6 else head.cortex
+    odds = np.isin(voxels.of(head.tissue), below) * np.exp(-np.abs(voxels.mni[0]) / 25)
+    radii = np.minimum(rng.lognormal(np.log(3.2), 0.35, rng.integers(1, 5)), 7)
+    share = _ovoids(head, rng, voxels, odds, radii, faintest=0.7).ravel()
+    index = np.flatnonzero(share > 0.02)
+    index = index[np.isin(head.tissue.ravel()[index], below)]
+    return index, np.minimum(share[index], 1)
 
 
 def _sheets(head: Head, rng: np.random.Generator, white: NDArray[np.bool_]) -> tuple[Floats, Floats]:
@@ -146,11 +162,13 @@ def _outlined(head: Head, rng: np.random.Generator, shape: LesionShape) -> Float
     return (density * np.float32(1 / 255)) ** rng.uniform(0.7, 1.5)
 
 
-def _ovoids(head: Head, rng: np.random.Generator, odds: NDArray, radii: NDArray, faintest: float) -> Floats:
-    """Irregular soft-edged ellipsoids, placed with the given odds for each deep voxel."""
+def _ovoids(
+    head: Head, rng: np.random.Generator, voxels: Voxels, odds: NDArray, radii: NDArray, faintest: float
+) -> Floats:
+    """A volume with irregular soft-edged ellipsoids, placed with the given odds for each of `voxels`."""
     canvas: NDArray = np.zeros(head.tissue.shape, np.float32)
     cumulative = np.cumsum(odds[::5], dtype=np.float64)
-    places = head.deep.index[::5][np.searchsorted(cumulative, rng.random(len(radii)) * cumulative[-1])]
+    places = voxels.index[::5][np.searchsorted(cumulative, rng.random(len(radii)) * cumulative[-1])]
     for place, radius in zip(places, radii, strict=True):
         centre = np.unravel_index(place, canvas.shape)
         reach = int(2.2 * max(radius, 2) + 2)
@@ -167,4 +185,4 @@ def _ovoids(head: Head, rng: np.random.Generator, odds: NDArray, radii: NDArray,
         softness = rng.uniform(0.15, 0.45) + rng.uniform(0, 0.17) * radius
         ovoid = rng.uniform(faintest, 1.1) * sigmoid((radius - distance) / softness)
         np.maximum(canvas[box], ovoid, out=canvas[box])
-    return head.deep.of(canvas)
+    return canvas

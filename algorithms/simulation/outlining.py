@@ -11,6 +11,7 @@ from smallvessel.algorithms.simulation.lesions import Disease
 ByThickness = tuple[float, float]  # on slices of 1 mm, and of 5 mm or more
 _EYE_PIXELS = 0.6  # SD over which a rater averages the noise
 _FAINTEST_EDGE = 0.07
+_SHORTEST_MM = 3.0  # the size from which the McDonald criteria count a lesion
 
 
 @dataclass(frozen=True)
@@ -59,3 +60,13 @@ def outline(
     level = np.clip(here(rater.bright_share) * contrast, here(rater.least_bright), here(rater.most_bright))
     focal = apparent - ndimage.uniform_filter(apparent, (1, 11, 11)) > here(rater.focal)
     return real & inside & (peak > here(rater.faintest_peak)) & ((seen > 1 + level) | focal)
+
+
+def without_specks(mask: NDArray[np.bool_], spacing: NDArray) -> NDArray[np.bool_]:
+    """A whole scan's outline without the lesions that are too short, within the slices, to be counted."""
+    parts, _ = ndimage.label(mask, np.ones((3, 3, 3)))
+    lengths = [
+        max((side.stop - side.start) * size for side, size in zip(box[:2], spacing, strict=False))
+        for box in ndimage.find_objects(parts)
+    ]
+    return np.array([False, *(length >= _SHORTEST_MM for length in lengths)])[parts]

@@ -1,6 +1,6 @@
 """Training patches for either stage, cut at random from a phantom."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,13 +9,16 @@ from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM, context_channels, intensity_channel
 from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.cnn.sampling import COARSE_PIXEL_MM, COARSE_SLICE_MM
 from smallvessel.algorithms.simulation.fields import flat_texture, log_uniform
+from smallvessel.algorithms.simulation.lesions import Disease
 from smallvessel.algorithms.simulation.outlining import outline
 from smallvessel.algorithms.simulation.phantom import Phantom
-from smallvessel.algorithms.simulation.scanner import bias_field, degrade
+from smallvessel.algorithms.simulation.scanner import bias_field, degrade, most_noise
 from smallvessel.algorithms.simulation.slicing import Slices, Stack, cut_slices
 
 FINEST_PIXEL_MM = 0.43  # of thick slices: a matrix of 512 over 220 mm
+_RIM_MM, _RIM_WEIGHT = 3, 3  # the rim is the commonest false lesion, yet has few pixels to teach it
 # The anatomical axis across the slices, along rows and along columns.
 _AXIAL, _CORONAL, _SAGITTAL = (2, 0, 1), (1, 0, 2), (0, 1, 2)
 
@@ -56,7 +59,28 @@ def lesion_patch(phantom: Phantom, rng: np.random.Generator, size: int, finest_p
     target = _target(slices.regions[0], lesion[0])
     target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
     inputs = np.concatenate([intensity_channel(image), context])
+    if phantom.disease is Disease.FOCAL:
+        weight[0][_normal_rim(slices.regions[0], lesion[0], stack.pixel_mm)] *= _RIM_WEIGHT
     return Patch(inputs, target, weight[0])
+
+
+def infarct_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
+    """Three coarse, masked slices for the infarct network. Its lesion is what is `DRAWN`, not WMH."""
+    point = _aim(phantom, rng, on_lesion=0.8)
+    stack = _stack(phantom, rng, point, (3, size, size), turned=0.03, slide=(0.6, 1), thin_share=0)
+    stack = replace(
+        stack,
+        axes=stack.axes * (1, *[COARSE_PIXEL_MM] * 2),
+        step_mm=max(stack.step_mm, COARSE_SLICE_MM),
+    )
+    slices = cut_slices(phantom, stack, slice(1, 2))
+    image = degrade(slices.signal, rng, 0.6 * most_noise(phantom), stack.pixel_mm)
+    image *= bias_field(image.shape, rng, rng.uniform(0.005, 0.07))
+    image *= slices.kept * np.float32(np.exp(rng.normal(0, 0.04)))
+    _end_of_stack(image, rng)
+    target = _target(slices.regions[0], slices.drawn[0])
+    target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
+    return Patch(intensity_channel(image), target, np.ones((size, size), np.float32))
 
 
 def lesion_cube(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
@@ -81,7 +105,7 @@ def _scan(
 ) -> tuple[Slices, NDArray[np.float32], NDArray[np.bool_], NDArray[np.float32]]:
     """Slices, their scanned image, and for the `labelled` ones a rater's mask and each pixel's weight."""
     slices = cut_slices(phantom, stack, labelled)
-    image = degrade(slices.signal, rng, 0.075 if phantom.slice_mm is None else 0.04, stack.pixel_mm)
+    image = degrade(slices.signal, rng, most_noise(phantom), stack.pixel_mm)
     lesion = slices.drawn | outline(
         slices.excess,
         slices.signal[labelled],
@@ -92,6 +116,15 @@ def _scan(
     )
     image *= bias_field(image.shape, rng, bias)
     return slices, image, lesion, (lesion | ~slices.unsure).astype(np.float32)
+
+
+def _normal_rim(
+    regions: NDArray[np.float32], lesion: NDArray[np.bool_], pixel_mm: float
+) -> NDArray[np.bool_]:
+    """The wall of the lateral ventricles, where it is clear of lesions."""
+    ventricle = regions[..., Region.LATERAL_VENTRICLE] > 0.15
+    near = ndimage.maximum_filter(ventricle, 1 + 2 * round(_RIM_MM / pixel_mm))
+    return near & ~ndimage.maximum_filter(lesion, 3)
 
 
 def _aim(phantom: Phantom, rng: np.random.Generator, on_lesion: float) -> NDArray[np.float64]:
@@ -107,12 +140,14 @@ def _stack(
     shape: tuple[int, int, int],
     turned: float,
     finest_pixel_mm: float = 1,
+    slide: tuple[float, float] = (0.1, 0.8),
+    thin_share: float = 0.42,
 ) -> Stack:
     """Slices through `point`, as a 2D or 3D protocol would lie them."""
     if phantom.slice_mm and phantom.across is not None:
         axes, step, thickness = _real_protocol(phantom.slice_mm, phantom.across, rng)
     else:
-        axes, step, thickness = _simulated_protocol(rng)
+        axes, step, thickness = _simulated_protocol(rng, thin_share)
     if step > NEIGHBOUR_MM and rng.random() < 0.8:
         axes = axes * (1, *[log_uniform(rng, finest_pixel_mm, 1)] * 2)
     axes = phantom.axes @ axes * (rng.choice((-1, 1)), 1, 1)
@@ -121,12 +156,12 @@ def _stack(
     # Slide towards the middle of the head, so that less of the patch is air.
     middle = np.array(np.unravel_index(phantom.brain_points[::50], phantom.signal.shape)).mean(1)
     in_plane = axes[:, 1:] / np.linalg.norm(axes[:, 1:], axis=0)
-    slide = rng.uniform(0.1, 0.8) * (middle - point) @ in_plane + rng.normal(0, shape[1] / 14, 2)
-    return Stack(point + in_plane @ slide, axes, shape, step, thickness)
+    shift = rng.uniform(*slide) * (middle - point) @ in_plane + rng.normal(0, shape[1] / 14, 2)
+    return Stack(point + in_plane @ shift, axes, shape, step, thickness)
 
 
-def _simulated_protocol(rng: np.random.Generator) -> tuple[NDArray, float, float]:
-    if rng.random() < 0.42:
+def _simulated_protocol(rng: np.random.Generator, thin_share: float) -> tuple[NDArray, float, float]:
+    if rng.random() < thin_share:
         plane = (_AXIAL, _CORONAL, _SAGITTAL)[rng.integers(3)]
         step, thickness = NEIGHBOUR_MM, rng.choice((1.0, 2.0, 4.0), p=(0.62, 0.28, 0.1))
     else:

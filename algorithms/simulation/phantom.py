@@ -9,14 +9,19 @@ from numpy.typing import NDArray
 from smallvessel.algorithms.simulation.appearance import paint_normal_head
 from smallvessel.algorithms.simulation.fields import PERIOD, texture
 from smallvessel.algorithms.simulation.head import Head
-from smallvessel.algorithms.simulation.lesions import Disease, LesionShape, draw_lesions
+from smallvessel.algorithms.simulation.lesions import (
+    Disease,
+    LesionShape,
+    draw_lesions,
+    infratentorial_lesions,
+)
 from smallvessel.algorithms.simulation.tissues import Tissue
 
 WHITE_LEVEL = 80  # signals are bytes, which keeps a phantom in the processor's cache
 # A label is a Region in its low bits, and these flags.
 REGION_BITS = 31
 KEPT = 32  # inside the mask that a skull-stripping tool would leave
-DRAWN = 64  # a lesion in a real scan's own mask
+DRAWN = 64  # a lesion in a real scan's own mask, or a painted infarct
 UNSURE = 128  # left out of the loss
 
 
@@ -89,7 +94,15 @@ def add_lesions(
     signal /= level
     excess = np.zeros(signal.shape, np.uint8)
     excess.ravel()[head.deep.index] = to_bytes(lesions.excess / level)
-    return excess, head.deep.index[plain].astype(np.intp)
+    points = head.deep.index[plain].astype(np.intp)
+    if len(points) and rng.random() < (0.15 if disease is Disease.VASCULAR else 0.5):
+        index, share = infratentorial_lesions(head, rng)
+        added = share * np.float32(contrast * rng.uniform(0.6, 1))
+        signal.ravel()[index] += added
+        excess.ravel()[index] = np.maximum(excess.ravel()[index], to_bytes(added))
+        if (cores := index[share > 0.5]).size:  # they are small, and would seldom be aimed at
+            points = np.concatenate([points, rng.choice(cores, len(points) // 2)])
+    return excess, points
 
 
 def random_flow(head: Head, rng: np.random.Generator, disease: Disease) -> NDArray[np.float32]:

@@ -10,6 +10,7 @@ from scipy import ndimage
 from smallvessel.algorithms.cnn.intensity import clean_signal, relative_to_white_matter
 from smallvessel.algorithms.cnn.regions import ALL_WHITE_MATTER, Region
 from smallvessel.algorithms.cnn.sampling import Lattice, thick_axis
+from smallvessel.algorithms.image.morphology import distance_to
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.algorithms.simulation.head import FLOW_STEP, Head, measure_head
 from smallvessel.algorithms.simulation.lesions import Disease, LesionShape
@@ -44,6 +45,7 @@ _TISSUE_OF = np.array(
     np.uint8,
 )
 _SUSPECT_PROBABILITY, _CONFIDENT_PROBABILITY = 0.3, 0.8
+_RIM_MM = 3.1
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,9 @@ def real_scan(
         white = np.isin(labels, (*ALL_WHITE_MATTER, Region.DEEP_GREY, Region.BRAINSTEM, Region.CEREBELLUM))
         plausible = np.bincount(parts.ravel(), white.ravel()) > 0.25 * np.bincount(parts.ravel())
         plausible &= np.bincount(parts.ravel(), probability.ravel() > _CONFIDENT_PROBABILITY) > 0
+        # What hugs the ventricles throughout is their normal rim, and is taught as such.
+        beyond = distance_to(labels == Region.LATERAL_VENTRICLE, np.array(lattice.spacing)) > _RIM_MM
+        plausible &= np.bincount(parts.ravel(), beyond.ravel()) > 0.25 * np.bincount(parts.ravel())
         plausible[0] = False
         in_plane = np.ones(np.where(np.array(lattice.spacing) < 2, 5, 1), bool)
         unsure = ndimage.maximum_filter(plausible[parts], footprint=in_plane)

@@ -2,11 +2,17 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from smallvessel.algorithms.simulation.fields import log_uniform
+from smallvessel.algorithms.simulation.phantom import Phantom
 
 _ZERO_FILLED_MM = 0.7  # finer pixels than this were interpolated by the scanner
+
+
+def most_noise(phantom: Phantom) -> float:
+    """A real scan brings noise of its own."""
+    return 0.075 if phantom.slice_mm is None else 0.04
 
 
 def degrade(
@@ -19,6 +25,8 @@ def degrade(
     image = _point_spread(signal, rng, pixel_mm).copy()
     if rng.random() < 0.2:
         image += _ghosts(image, rng)
+    if rng.random() < 0.12:
+        image = _moved(image, rng, pixel_mm)
     if rng.random() < 0.08:
         image += _stripes(image.shape, rng)
     sigma = log_uniform(rng, noise / 9, noise)
@@ -66,6 +74,17 @@ def _ghosts(image: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.
     edges = image - ndimage.uniform_filter1d(image, int(rng.integers(3, 9)), axis)
     shifts = rng.integers(-40, 40, 3).tolist()
     return sum((rng.normal(0, 0.09) * np.roll(edges, n, axis) for n in shifts), 0 * image)
+
+
+def _moved(image: NDArray[np.float32], rng: np.random.Generator, pixel_mm: float) -> NDArray[np.float32]:
+    """The head shifts between the shots of an echo train, which draws arcs of scalp across the brain."""
+    axis, shots = int(rng.integers(1, 3)), int(rng.integers(4, 20))
+    frequencies = fft.rfftfreq(image.shape[axis])
+    shifts = rng.normal(0, rng.uniform(0.15, 0.8) / pixel_mm, (len(image), shots))
+    shifts *= rng.random(shifts.shape) < 0.4
+    phase = np.exp(2j * np.pi * frequencies * shifts[:, np.arange(len(frequencies)) % shots])
+    spectrum = fft.rfft(image, axis=axis) * np.expand_dims(phase, 3 - axis).astype(np.complex64)
+    return fft.irfft(spectrum, image.shape[axis], axis)
 
 
 def _stripes(shape: tuple[int, ...], rng: np.random.Generator) -> NDArray:

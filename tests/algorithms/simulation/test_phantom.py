@@ -49,9 +49,10 @@ def test_a_seed_fixes_the_phantom(head):
 
 def test_lesions_are_bright_vary_in_load_and_spare_cortex_and_fluid(head, phantoms):
     loads = [np.count_nonzero(phantom.excess > 0.2 * WHITE_LEVEL) for phantom in phantoms]
+    folia = head.tissue == Tissue.CEREBELLAR_CORTEX
     assert max(loads) > 5 * max(min(loads), 1)
     for phantom in phantoms:
-        assert not phantom.excess[head.tissue < Tissue.CAUDATE].any()
+        assert not phantom.excess[(head.tissue < Tissue.CAUDATE) & ~folia].any()
         assert np.median(phantom.signal[head.tissue == Tissue.VENTRICLE]) < 0.6 * WHITE_LEVEL
         if len(phantom.lesion_points):
             assert np.median(phantom.signal.ravel()[phantom.lesion_points]) > 1.1 * WHITE_LEVEL
