@@ -1,6 +1,6 @@
 """The analyses of `smallvessel-tools evaluate`, from files or folders to the rows of a table."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -75,12 +75,25 @@ def score_regions(predicted: Path, reference: Path, flairs: Path, model: Path | 
 def stress_model(flairs: Path, reference: Path, model: Path | None = None, seed: int = 0) -> list[dict]:
     """One row for each scan and condition."""
     rows, loaded = [], check_model(model)
-    for name, _, reference_file in pair_masks(reference, reference):
-        truth = load_wmh_labels(reference_file)
-        file, flair = _flair(flairs, name, truth, reference_file, many=reference.is_dir())
+    for name, file, flair, truth in labelled_scans(flairs, reference):
         with blaming(file):
             rows += [{"scan": name, **row} for row in stress_test(flair, truth, loaded, seed)]
     return rows
+
+
+def labelled_scans(
+    flairs: Path, reference: Path, subjects: Collection[str] = ()
+) -> Iterator[tuple[str, Path, Volume, Volume]]:
+    """For each reference mask: its scan's name, the FLAIR's file, the FLAIR and the mask's labels."""
+    files = {name: file for name, _, file in pair_masks(reference, reference)}
+    owners = {name: name.split("_")[0].removeprefix("sub-") for name in files}
+    if unknown := set(subjects) - set(owners.values()):
+        raise UsageError(f"there is no mask of sub-{min(unknown)} here", "Check the label", reference)
+    for name, reference_file in files.items():
+        if subjects and owners[name] not in subjects:
+            continue
+        truth = load_wmh_labels(reference_file)
+        yield name, *_flair(flairs, name, truth, reference_file, many=reference.is_dir()), truth
 
 
 def _masks(predicted: Path, reference: Path) -> Iterator[tuple[str, Volume, Volume, Path]]:

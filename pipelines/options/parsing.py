@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from smallvessel.algorithms.errors import UsageError
+from smallvessel.resources.model import named_model
 
 Flags = dict[str, list[str]]  # by the option's name in the namespace
 
@@ -54,6 +55,11 @@ def absolute_path(text: str) -> Path:
     if not text:  # as from a shell variable that was never set
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(os.path.realpath(os.path.expanduser(text)))
+
+
+def model_path(text: str) -> Path:
+    """A WMH model's folder, or the version of a shipped one."""
+    return absolute_path(text and str(named_model(text)))
 
 
 class bounded:  # named as argparse's own types are
