@@ -1,6 +1,7 @@
 """The WMH network on real scans. Needs SMALLVESSEL_DATA.
 
 python benchmarks/cnn.py accuracy   scores, ventricles, regions, thresholds, and tests against other tools
+python benchmarks/cnn.py infarcts   candidates in the stroke scan, and in the eight scans without an infarct
 python benchmarks/cnn.py stress     scrambled orientation and spike artefacts
 python benchmarks/cnn.py speed      CPU time and memory on a 1 mm head, beside ANTsPy's default N4
 python benchmarks/cnn.py onnx       ONNX Runtime against torch (needs the train extra)
@@ -16,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from smallvessel.algorithms.cnn.infarcts import candidates, infarct_probability
 from smallvessel.algorithms.cnn.model import Model, open_network
 from smallvessel.algorithms.cnn.regions import VENTRICLES
 from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
@@ -53,6 +55,7 @@ def accuracy(model: Model, only: list[str]) -> None:
         probability = segment_wmh(flair, regions, model).data
         mask, (truth, counted) = probability >= model.threshold, split_reference(reference.data)
         rows[name] = score(mask, reference)
+        rows[name]["rim_ml"] = np.count_nonzero(mask & ~counted) * flair.voxel_ml
         rows[name]["contrast_ratio"] = contrast_ratio(flair.data, reference.data, regions.data)
         for path in derived("reference", name, "*ventricles_mask"):
             rows[name]["ventricle_dice"] = dice(np.isin(regions.data, VENTRICLES), load_mask(path).data)
@@ -66,7 +69,7 @@ def accuracy(model: Model, only: list[str]) -> None:
     show(table)
     show(table.groupby(lambda name: name.rstrip("0123456789")).mean()["dice"])
     large = table[table["reference_volume_ml"] > 5]
-    print(f"Mean Dice {table['dice'].mean():.3f}")
+    print(f"Mean Dice {table['dice'].mean():.3f}, mean lesion F1 {table['lesion_f1'].mean():.3f}")
     print(f"Median volume error over 5 ml {large['avd_percent'].median():.1f}%", end="\n\n")
     by_zone = pd.DataFrame(zones).groupby("region", sort=False)
     correlation = by_zone.apply(lambda rows: rows["volume_ml"].corr(rows["reference_volume_ml"]))
@@ -74,6 +77,20 @@ def accuracy(model: Model, only: list[str]) -> None:
     show(pd.DataFrame(sweeps).mean().rename_axis("threshold"))
     pairs = pd.DataFrame(peers, columns=["tool", "ours", "theirs"]).groupby("tool")
     show(pd.DataFrame({tool: paired_test(rows["ours"], rows["theirs"]) for tool, rows in pairs}).T)
+
+
+def infarcts(model: Model, only: list[str]) -> None:
+    def found(flair: Volume) -> np.ndarray:
+        assert model.infarcts
+        regions = segment_regions(flair, model)
+        return candidates(infarct_probability(flair, regions, model.infarcts), regions)
+
+    stroke = load_volume(DATA / "stroke/sub-stroke/anat/sub-stroke_FLAIR.nii.gz")
+    mask, truth = found(stroke), load_mask(next(DATA.glob("stroke/derivatives/**/*_mask.nii.gz"))).data
+    print(
+        f"Stroke: {mask.sum() * stroke.voxel_ml:.2f} ml, which hold {mask[truth].mean():.0%} of the infarct"
+    )
+    show(pd.Series({name: found(flair).sum() * flair.voxel_ml for name, flair, _ in scans(only)}))
 
 
 def stress(model: Model, only: list[str]) -> None:
@@ -92,10 +109,16 @@ def stress(model: Model, only: list[str]) -> None:
 
 def speed(model: Model, only: list[str]) -> None:
     flair, start = load_volume(HEALTHY), time.process_time()
-    probability = segment_wmh(flair, segment_regions(flair, model), model)
+    probability = segment_wmh(flair, regions := segment_regions(flair, model), model)
     ours, memory = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     volume = np.count_nonzero(probability.data >= model.threshold) * flair.voxel_ml
     print(f"Healthy head: {volume:.2f} ml of WMH")
+    if model.infarcts:
+        start = time.process_time()
+        volume = (
+            candidates(infarct_probability(flair, regions, model.infarcts), regions).sum() * flair.voxel_ml
+        )
+        print(f"Infarct network: {time.process_time() - start:.1f} s CPU, {volume:.2f} ml of candidates")
 
     import ants
 
@@ -129,7 +152,7 @@ def onnx(model: Model, only: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (accuracy, stress, speed, onnx)}
+    commands = {command.__name__: command for command in (accuracy, infarcts, stress, speed, onnx)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)
     parser.add_argument("--wmh-model", help="default: the shipped one")

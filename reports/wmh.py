@@ -7,7 +7,7 @@ from matplotlib.figure import Figure as Drawing
 from numpy.typing import NDArray
 
 from smallvessel.reports.page import Figure, Published, Section
-from smallvessel.reports.slices import AXIAL, GREEN, RED, Cut, cuts_through, mosaic
+from smallvessel.reports.slices import AXIAL, GREEN, RED, YELLOW, Cut, cuts_through, mosaic
 from smallvessel.reports.tract_chart import draw_tract_shares
 
 _SLICES = 12
@@ -36,6 +36,12 @@ def sections(published: Published) -> list[Section]:
             ({}, "The same slices without outlines."),
         )
     ]
+    if (infarcts := published.volume("anat/label-infarct_mask.nii.gz")) and infarcts.data.any():
+        outlines = {RED: wmh.data, YELLOW: infarcts.data}
+        drawing = mosaic(flair, _cuts_of_candidates(infarcts.data), outlines, **view)  # type: ignore[arg-type]
+        figures.append(
+            Figure.of(drawing, "Possible infarcts or tumours (yellow), and WMH (red).", photo=True)
+        )
     if shares := published.details.get("wmh_tract_shares"):
         caption = (
             "The share of each tract that is WMH. Tracts overlap; n/a is one that was mostly not measured."
@@ -56,6 +62,13 @@ def _cuts(wmh: NDArray, brain: NDArray) -> list[Cut]:
         return cuts_through(brain, AXIAL, _SLICES)
     load = wmh.sum((0, 1))
     return [(AXIAL, int(slab[load[slab].argmax()])) for slab in np.array_split(slices, _SLICES) if slab.size]
+
+
+def _cuts_of_candidates(infarcts: NDArray) -> list[Cut]:
+    """Up to twelve of the slices that hold any. Candidates may lie far apart."""
+    area = infarcts.sum((0, 1))
+    slabs = np.array_split(np.flatnonzero(area), _SLICES)
+    return [(AXIAL, int(slab[area[slab].argmax()])) for slab in slabs if slab.size]
 
 
 def _draw_mixture(mixture: dict[str, Any]) -> Drawing:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from smallvessel.pipelines.cli import LEVELS, build_parser
-from smallvessel.pipelines.options.parsing import absolute_path, bounded
+from smallvessel.pipelines.options.parsing import absolute_path, bounded, model_path
 
 DESCRIPTOR = Path(__file__).resolve().parents[1] / "boutiques.json"
 # Boutiques requires a File to exist, and the run makes these.
@@ -93,7 +93,7 @@ def _type(action: argparse.Action) -> str:
         return "Flag"
     if action.type in (int, float) or isinstance(action.type, bounded):
         return "Number"
-    is_path = action.type is absolute_path or action.dest == "derivatives"
+    is_path = action.type in (absolute_path, model_path) or action.dest == "derivatives"
     return "File" if is_path and action.dest not in _MADE_BY_THE_RUN else "String"
 
 

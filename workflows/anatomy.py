@@ -12,6 +12,7 @@ from smallvessel.interfaces.wmh.network import SegmentRegions
 from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.inputs import Destination, Session
 from smallvessel.workflows.common.publishing import Product, fields_node, publish
+from smallvessel.workflows.networks import find_infarcts, regions_for
 
 _LABELS = ("brain_mask", "tissues", "structures", "lobes", "priors")
 _WARPS = ("to_template", "from_template")
@@ -55,7 +56,13 @@ def init_anatomy_wf(
 
     products = _products(contrast, correct, register, label)
     findings = [extract, correct, register, label]
-    lesions = _gather_lesions(session)
+    exclude_infarcts = bool(session.flair) and settings.exclude_infarcts
+    lesions = _gather_lesions(session) if session.lesion_masks or exclude_infarcts else None
+    if exclude_infarcts:
+        own = regions_for(settings.infarct_model, reference.path, regions, threads)
+        infarcts = find_infarcts(workflow, settings.infarct_model, reference.path, own, True, threads)
+        workflow.connect(infarcts, "mask", lesions, "candidates")
+        findings.append(infarcts)
     if lesions:
         workflow.connect(extract, "icv_mask", lesions, "icv_mask")
         workflow.connect(lesions, "lesion_mask", outputs, "excluded_mask")
@@ -89,9 +96,7 @@ def init_anatomy_wf(
     return workflow
 
 
-def _gather_lesions(session: Session) -> Node | None:
-    if not session.lesion_masks:
-        return None
+def _gather_lesions(session: Session) -> Node:
     flair, t1w = (scan and scan.path for scan in (session.flair, session.t1w))
     step = GatherLesions(masks=[mask.path for mask in session.lesion_masks], flair=flair, t1w=t1w)
     return Node(step, "lesions", mem_gb=0.8)

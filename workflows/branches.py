@@ -5,7 +5,7 @@ from nipype import Workflow
 from smallvessel.interfaces.io.diffusion_template import check_user_files
 from smallvessel.interfaces.io.images import open_image
 from smallvessel.interfaces.io.lesion_masks import drawn_on
-from smallvessel.interfaces.io.wmh_model import check_model
+from smallvessel.interfaces.io.wmh_model import check_model, require_infarct_network
 from smallvessel.workflows.anatomy import init_anatomy_wf
 from smallvessel.workflows.common.context import SessionContext
 from smallvessel.workflows.common.inputs import Session
@@ -86,7 +86,9 @@ def check_connectome(session: Session) -> None:
 
 def check_wmh_settings(settings: ParticipantSettings) -> None:
     if settings.wmh.model:
-        check_model(settings.wmh.model)
+        model = check_model(settings.wmh.model)
+        if settings.wmh.infarcts == "exclude":
+            require_infarct_network(model, settings.wmh.model)
 
 
 def check_diffusion_settings(settings: ParticipantSettings) -> None:

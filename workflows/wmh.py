@@ -8,15 +8,21 @@ from smallvessel.algorithms.wmh.settings import WmhSettings
 from smallvessel.interfaces.wmh.filling import FillLesions
 from smallvessel.interfaces.wmh.location import LocateWMH
 from smallvessel.interfaces.wmh.markers import MeasureWMH
-from smallvessel.interfaces.wmh.network import SegmentRegions, SegmentWMH
+from smallvessel.interfaces.wmh.network import SegmentWMH
 from smallvessel.interfaces.wmh.segmentation import CombineMethods, ImportMask, SegmentMixture
 from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.inputs import Destination, Session
 from smallvessel.workflows.common.publishing import Product, fields_node, publish
+from smallvessel.workflows.networks import find_infarcts, regions_for
 from smallvessel.workflows.review import add_review, review_products
 
 _TO_MEASURE = ("flair", "tissues", "structures", "lobes", "priors", "to_template", "lesion_mask")
 INPUTS = (*_TO_MEASURE, "t1w", "t1w_transform", "regions", "from_template", "findings")
+_CANDIDATES = {
+    "Description": "What the network takes for infarcts or tumours: candidates, to be checked by eye",
+    "Type": "Lesion",
+    "Units": "binary",
+}
 
 
 def init_wmh_wf(
@@ -39,6 +45,7 @@ def init_wmh_wf(
     method = "user" if session.wmh_mask else settings.method
     alone = settings.threshold if method != "combined" else None
     steps: dict[str, Node] = {}
+    regions = regions_for(settings.model, original, inputs if has_regions else None, threads)
     if session.wmh_mask:
         steps["user"] = Node(ImportMask(mask=session.wmh_mask.path, flair=original), "import_mask")
     if method in ("gmm", "combined"):
@@ -47,13 +54,8 @@ def init_wmh_wf(
         for name in ("flair", "tissues", "structures", "priors", "lesion_mask", *["t1w"] * bool(session.t1w)):
             workflow.connect(inputs, name, steps["gmm"], name)
     if method in ("cnn", "combined"):
-        network = SegmentWMH(settings.model, flair=original, threshold=alone)
+        network = SegmentWMH(settings.model, flair=original, threshold=alone, strictness=settings.strictness)
         steps["cnn"] = Node(network, "network", mem_gb=1.5, n_procs=threads)
-        regions = inputs
-        if settings.model or not has_regions:  # a user's model brings its own first stage
-            regions = Node(
-                SegmentRegions(settings.model, flair=original), "regions", mem_gb=1.3, n_procs=threads
-            )
         workflow.connect(regions, "regions", steps["cnn"], "regions")
     if method == "combined":
         steps[method] = Node(CombineMethods(threshold=settings.threshold), "combine", mem_gb=0.6)
@@ -62,6 +64,11 @@ def init_wmh_wf(
             workflow.connect([(steps[name], steps[method], links)])
         workflow.connect(steps["cnn"], "findings", steps[method], "cnn_findings")
         workflow.connect(inputs, "lesion_mask", steps[method], "lesion_mask")
+    if method != "user":
+        steps[method].inputs.min_size_mm3 = settings.min_size_mm3
+    excluded = settings.infarcts == "exclude"
+    searched = regions if "cnn" in steps or excluded else None
+    steps["infarcts"] = find_infarcts(workflow, settings.model, original, searched, excluded, threads)
 
     measure = Node(MeasureWMH(method=method, original=original), "measure", mem_gb=1.0)
     final = steps[method]
@@ -78,6 +85,7 @@ def init_wmh_wf(
     locate = Node(LocateWMH(), "locate", mem_gb=0.8)
     _follow(workflow, measure, locate, "tissues", "structures", "to_template", "from_template")
     products = _products(measure, locate) | (review_products(final) if session.clicks else {})
+    products["anat/label-infarct_mask.nii.gz"] = (steps["infarcts"], "mask", _CANDIDATES)
     if session.t1w:
         fill = Node(FillLesions(t1w=session.t1w.path, seed=seed), "fill", mem_gb=1.0)
         _follow(workflow, measure, fill, "tissues", "t1w_transform")

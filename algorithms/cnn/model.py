@@ -18,6 +18,7 @@ class Stage:
     dimensions: int
     channels: tuple[int, ...]
     finest_pixel_mm: float = 1.0  # of the thick slices that it was trained on
+    quick: bool = False  # each slice is cropped to the brain, and stage one skips every other thin slice
 
     def __repr__(self) -> str:
         return f"Stage({len(self.networks)} networks, {self.dimensions}D, {self.channels})"
@@ -37,6 +38,8 @@ class Model:
     threshold: float
     version: str = "unsaved"  # a digest of all that steers its results
     history: tuple[dict, ...] = ()  # one record for each training run
+    infarcts: Stage | None = None  # the network that finds infarcts and tumours
+    peak_margin: float = 0.0  # by how much, in log odds, a lesion's peak must clear the threshold
 
 
 def open_network(network: bytes, threads: int = 1) -> Predictor:

@@ -10,6 +10,7 @@ from smallvessel.algorithms.cnn.model import Model, Predictor, open_network
 from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.cnn.sampling import Lattice
 from smallvessel.algorithms.cnn.sweeping import CUBE_SIDES, add_slices, predict_cubes, predict_slice
+from smallvessel.algorithms.cnn.tidying import lower_peaks
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.resample import from_canonical, to_canonical
 from smallvessel.algorithms.image.volume import Volume, bounding_box
@@ -34,13 +35,20 @@ def segment_regions(flair: Volume, model: Model, threads: int = 1) -> Volume:
     box = bounding_box(image > 0.3, margin)
     inputs = intensity_channel(image)
     total = np.zeros((len(Region), *image.shape), np.float32)
-    views = _views(lattice)
+    views, stride = _views(lattice), model.regions.stride
+    # What one plane skips, the other two resolve.
+    quick = model.regions.quick and len(lattice.planes) > 1
+    wanted = image > 0.3
     for number, (across, mirrored) in enumerate(views):
+        part, step = total[(slice(None), *box)], lattice.spacing[across]
+        within = wanted[box] if quick else None
         for predict in networks:
-            part, step = total[(slice(None), *box)], lattice.spacing[across]
-            add_slices(part, predict, model.regions.stride, inputs[box], None, across, step, mirrored)
+            add_slices(part, predict, stride, inputs[box], None, across, step, mirrored, within, skip=quick)
         if number == 0:  # the other views need not look at the face and neck again
-            box = bounding_box(_brain(total[1:].sum(0) > total[0]), 1.5 * margin)
+            wanted = _brain(total[1:].sum(0) > total[0])
+            box = bounding_box(wanted, 1.5 * margin)
+            if quick:
+                wanted = ndimage.maximum_filter(wanted, _MARGIN_MM + 1)
 
     inside = total[1:].sum(0) / (len(views) * len(networks))
     brain = _brain((lattice.give_back(inside) > 0.5) & ~_blank(scan))
@@ -71,6 +79,7 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
 
     total = np.zeros((1, *lattice.shape), np.float32)
     part, views = total[(slice(None), *box)], _views(lattice)
+    within = labels[box] > 0 if stage.quick else None
     for member, network in enumerate(stage.networks):
         predict = open_network(network, threads)
         if stage.dimensions == 3:
@@ -78,11 +87,11 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
             continue
         for across, mirrored in views:
             # Members look in the mirror by turns, which varies the ensemble at no cost.
-            flip = mirrored != bool(member % 2)
-            add_slices(part, predict, stage.stride, image, context, across, lattice.spacing[across], flip)
+            flip, step = mirrored != bool(member % 2), lattice.spacing[across]
+            add_slices(part, predict, stage.stride, image, context, across, step, flip, within)
     votes = len(stage.networks) * len(CUBE_SIDES if stage.dimensions == 3 else views)
     probability = np.clip(lattice.give_back(total[0] / votes), 0, 1)
-    probability *= native_labels > 0
+    probability = lower_peaks(probability * (native_labels > 0), model.peak_margin)
     return flair.with_data(from_canonical(probability, flair.affine))
 
 

@@ -1,6 +1,6 @@
 """Passing a network over a volume, slice by slice or cube by cube, in bounded memory."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import product
 
 import numpy as np
@@ -10,6 +10,7 @@ from smallvessel.algorithms.cnn.inputs import NEIGHBOUR_MM, intensity_channel
 from smallvessel.algorithms.cnn.model import Predictor
 
 CUBE_SIDES = (96, 128)  # the paper predicts with both, and averages
+_MARGIN_PIXELS = 3
 
 
 def predict_slice(
@@ -30,15 +31,43 @@ def add_slices(
     across: int,
     step_mm: float,
     mirrored: bool = False,
+    within: NDArray[np.bool_] | None = None,
+    skip: bool = False,
 ) -> None:
-    """Add the probabilities of every slice across an axis to `total`, which has channels first."""
+    """Add the probabilities of every slice across an axis to `total`, which has channels first.
+
+    With a mask `within`, each slice is cropped to the box around its part of it. With `skip`, every
+    other slice gets the mean of its neighbours' probabilities.
+    """
     rows = slice(None, None, -1 if mirrored else 1)
     image = np.ascontiguousarray(np.moveaxis(image, across, 0)[:, rows])
     total = np.moveaxis(total, across + 1, 1)[:, :, rows]
     if context is not None:
         context = np.moveaxis(context, across + 1, 1)[:, :, rows]
-    for index in range(len(image)):
-        total[:, index] += predict_slice(predict, stride, image, context, index, step_mm)
+    if within is not None:
+        within = np.moveaxis(within, across, 0)[:, rows]
+    seen = {*range(0, len(image), 1 + skip), len(image) - 1}
+    for index in sorted(seen):
+        skipped = [n for n in (index - 1, index + 1) if 0 <= n < len(image) and n not in seen]
+        box: tuple[slice, ...] = (slice(None),) * 3
+        if within is not None:
+            if not (wanted := within[[index, *skipped]].any(0)).any():
+                continue
+            box = (slice(None), *_box_around(wanted, stride))
+        beside = None if context is None else context[(slice(None), *box)]
+        probability = predict_slice(predict, stride, image[box], beside, index, step_mm)
+        total[:, index][box] += probability
+        for neighbour in skipped:
+            total[:, neighbour][box] += 0.5 * probability
+
+
+def _box_around(mask: NDArray[np.bool_], stride: int) -> Iterator[slice]:
+    """With a margin, and widened to the stride: the image around is better padding than air."""
+    for axis, length in enumerate(mask.shape):
+        first, last = np.flatnonzero(mask.any(1 - axis))[[0, -1]]
+        side = min(length, -(-(last + 1 - first + 2 * _MARGIN_PIXELS) // stride) * stride)
+        start = int(np.clip((first + last + 1 - side) // 2, 0, length - side))
+        yield slice(start, start + side)
 
 
 def predict_cubes(predict: Predictor, stride: int, image: NDArray, context: NDArray, side: int) -> NDArray:

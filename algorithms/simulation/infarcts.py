@@ -63,15 +63,6 @@ def often_injured(phantom: Phantom, rng: np.random.Generator) -> Phantom:
     return with_injury(phantom, rng, Injury.draw(rng)) if rng.random() < 2 / 3 else phantom
 
 
-def multiply_injured(phantom: Phantom, rng: np.random.Generator) -> Phantom:
-    """As `often_injured`, mostly with small infarcts besides, which are the hardest to learn."""
-    if rng.random() < 0.8:
-        for kind in (Injury.RECENT, Injury.DEEP):
-            phantom = with_injury(phantom, rng, kind, rng.uniform(6, 13))
-        return often_injured(phantom, rng)
-    return phantom
-
-
 def _site(phantom: Phantom, rng: np.random.Generator, kind: Injury, radius: float) -> _Site:
     shape, right = phantom.signal.shape, phantom.axes[:, 0]
     points = np.array(np.unravel_index(phantom.brain_points, shape)).T

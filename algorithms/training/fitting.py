@@ -75,6 +75,9 @@ def fit(network: nn.Module, recipe: Recipe, run: Run, scratch: Path, progress: P
     progress(run.name, state["step"], run.steps, "")
     while (start := state["step"]) < run.steps:
         network.train()
+        if start >= recipe.norm_settles * run.steps:
+            for norm in (part for part in network.modules() if isinstance(part, nn.BatchNorm2d)):
+                norm.eval()
         torch.manual_seed(start)
         steps = range(start, min(start + ROUND_STEPS, run.steps))
         total = 0.0

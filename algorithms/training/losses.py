@@ -35,12 +35,13 @@ def lesion_loss(logits: Tensor, target: Tensor, weight: Tensor, beta: float) -> 
     A network that also names the regions is held to them, which teaches it anatomy.
     """
     log_p, target, weight = _flatten(logits, target, weight)
-    predicted, truth = log_p[:, -1].exp() * weight[:, 0], target[:, -1]
+    probability, truth = log_p[:, -1].exp(), target[:, -1]
+    predicted = probability * weight[:, 0]
     each = tversky_loss(predicted, truth, beta).mean()
     if logits.shape[1] == 2:
         return each
     pooled = tversky_loss(predicted.flatten(), truth.flatten(), beta)
     missed = -(log_p[:, -1] * truth).mean()
-    false_alarm = -(torch.log1p(-predicted * (1 - 1e-5)) * (1 - truth)).mean()
+    false_alarm = -(torch.log1p(-probability * (1 - 1e-5)) * (weight[:, 0] - truth)).mean()
     regions = -(log_p * target).sum() / weight.numel()
     return 0.5 * (each + pooled) + 4 * (missed + false_alarm) + 0.5 * regions

@@ -1,6 +1,6 @@
 """Training recipes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,22 @@ class Recipe:
     snapshots: tuple[float, ...] = ()  # when to keep a branch's weights; else its best are kept
     threshold: float | None = None  # None: chosen on the validation scans
     validation_scans: int = 24
+    # The share of a run after which batch norm keeps its statistics. They follow the last few heads,
+    # and would otherwise set how strict the finished network is.
+    norm_settles: float = 1.0
 
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    """Recipes for both stages. A stage of zero steps is taken as it is from another model."""
+    """Recipes for each stage. A stage of zero steps is taken as it is from another model."""
 
     regions: Recipe = Recipe()
-    lesions: Recipe = Recipe(validation_scans=100)  # with 24, chance moves the threshold by 0.15
+    # With 24 validation scans, chance moves the threshold by 0.15.
+    lesions: Recipe = Recipe(betas=(0.5,), validation_scans=100)
     seed: int = 0
+    infarcts: Recipe = Recipe(
+        patch_size=80, steps=0, learning_rate=3e-3, validation_scans=16, norm_settles=0.6
+    )
 
 
 _TINY = Recipe(channels=(8, 16, 24), patch_size=48, steps=60, learning_rate=1e-2, validation_scans=2)
@@ -49,5 +56,5 @@ _PAPER = Recipe(
 PRESETS = {
     "slices": TrainingSettings(),
     "paper": TrainingSettings(lesions=_PAPER),
-    "tiny": TrainingSettings(_TINY, _TINY),
+    "tiny": TrainingSettings(_TINY, _TINY, infarcts=replace(_TINY, steps=0)),
 }

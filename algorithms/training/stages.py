@@ -1,4 +1,4 @@
-"""Training of stage one, and of stage two's ensemble."""
+"""Training of stage one, of stage two, and of the infarct network."""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -13,12 +13,15 @@ from torch import Tensor, nn
 
 from smallvessel.algorithms.cnn.model import Stage
 from smallvessel.algorithms.cnn.regions import Region
-from smallvessel.algorithms.simulation.patches import lesion_cube, lesion_patch, region_patch
+from smallvessel.algorithms.simulation.infarcts import often_injured
+from smallvessel.algorithms.simulation.patches import infarct_patch, lesion_cube, lesion_patch, region_patch
 from smallvessel.algorithms.simulation.sources import Sources
 from smallvessel.algorithms.training.batches import (
     Batch,
     PatchCutter,
+    Variation,
     training_round,
+    unvaried,
     validation_batches,
 )
 from smallvessel.algorithms.training.export import load_weights, to_onnx
@@ -49,7 +52,7 @@ class Trainer:
         run = Run("regions", recipe.steps, (1, 0), region_loss, batches, score)
         network.load_state_dict(fit(network, recipe, run, self.scratch, self.progress)[0])
         dice = score(network)
-        return Stage((to_onnx(network, recipe, False),), recipe.dimensions, recipe.channels), dice
+        return Stage((to_onnx(network, recipe, False),), recipe.dimensions, recipe.channels, quick=True), dice
 
     def lesions(
         self, sources: Sources, recipe: Recipe, start: Stage | None = None, finest_pixel_mm: float = 1.0
@@ -76,7 +79,7 @@ class Trainer:
 
         trunk = None
         if trunk_steps > 0:
-            network = self._network(recipe, True, start, 0)
+            network = self._network(recipe, True, start, None)
             (trunk,) = train(network, "lesions trunk", trunk_steps, float(np.mean(recipe.betas)), False)
         members, summed = [], torch.zeros(())
         for number, beta in enumerate(recipe.betas):
@@ -89,21 +92,40 @@ class Trainer:
                 members.append(to_onnx(network, recipe, True))
         dice = _sweep(summed / len(members), validation)
         threshold = recipe.threshold or choose_threshold(dice)
-        stage = Stage(tuple(members), recipe.dimensions, recipe.channels, finest_pixel_mm)
+        stage = Stage(tuple(members), recipe.dimensions, recipe.channels, finest_pixel_mm, quick=True)
         return stage, threshold, float(np.interp(threshold, THRESHOLDS, dice))
 
-    def _network(self, recipe: Recipe, stage_two: bool, start: Stage | None, member: int) -> nn.Module:
-        torch.manual_seed(self.seed + member)
+    def infarcts(self, sources: Sources, recipe: Recipe, start: Stage | None = None) -> tuple[Stage, float]:
+        """The infarct network, and its validation Dice. `start` may be any stage of a model."""
+        network = self._network(recipe, False, start, None)
+        validation = validation_batches(sources, infarct_patch, recipe, often_injured)
+
+        def score(network: nn.Module) -> float:
+            return float(np.interp(0.5, THRESHOLDS, _sweep(_predict(network, validation), validation)))
+
+        batches = self._batches("infarcts", sources, infarct_patch, recipe, often_injured)
+        run = Run("infarcts", recipe.steps, (1, 0), partial(lesion_loss, beta=0.5), batches, score)
+        network.load_state_dict(fit(network, recipe, run, self.scratch, self.progress)[0])
+        dice = score(network)
+        exported = to_onnx(network, recipe, False, lesion_only=True)
+        return Stage((exported,), recipe.dimensions, recipe.channels, quick=True), dice
+
+    def _network(self, recipe: Recipe, stage_two: bool, start: Stage | None, member: int | None) -> nn.Module:
+        """A `member` starts from its like in `start`; None starts from the mean of them all."""
+        torch.manual_seed(self.seed + (member or 0))
         network = build_network(recipe, stage_two)
         if start and (start.dimensions, start.channels) == (recipe.dimensions, recipe.channels):
-            load_weights(network, start.networks[member * len(start.networks) // len(recipe.betas)])
+            if member is None:
+                load_weights(network, *start.networks)
+            else:
+                load_weights(network, start.networks[member * len(start.networks) // len(recipe.betas)])
         return network
 
     def _batches(
-        self, name: str, sources: Sources, cut: PatchCutter, recipe: Recipe
+        self, name: str, sources: Sources, cut: PatchCutter, recipe: Recipe, vary: Variation = unvaried
     ) -> Callable[[int], Iterator[Batch]]:
         stream = (self.seed, zlib.crc32(name.encode()))
-        return lambda number: training_round(sources, cut, recipe, (*stream, number), self.threads)
+        return lambda number: training_round(sources, cut, recipe, (*stream, number), self.threads, vary)
 
 
 def choose_threshold(dice: NDArray) -> float:

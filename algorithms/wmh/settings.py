@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 METHODS = ("gmm", "cnn", "combined")
+INFARCT_POLICIES = ("keep", "exclude")
 
 
 @dataclass(frozen=True)
@@ -20,3 +21,6 @@ class WmhSettings:
     threshold: float | None = None  # on the lesion probability; None takes the method's own
     model: Path | None = None  # None takes the shipped network
     mixture: MixtureSettings = field(default_factory=MixtureSettings)
+    strictness: float = 0.0  # is taken off the network's log odds of lesion
+    min_size_mm3: float = 0.0  # smaller lesions are dropped
+    infarcts: str = "keep"  # what becomes of the candidates

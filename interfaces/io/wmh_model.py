@@ -6,6 +6,7 @@ Both are plain data. Loading a model runs no code from it and reads nothing outs
 import hashlib
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,22 @@ import numpy as np
 
 from smallvessel.algorithms.cnn.model import Model, Stage, open_network
 from smallvessel.algorithms.cnn.regions import CONTEXT, Region
-from smallvessel.algorithms.errors import InputError, MissingInputError
+from smallvessel.algorithms.errors import InputError, MissingInputError, UsageError
 from smallvessel.interfaces.io.files import atomic_path, write_json
-from smallvessel.resources.model import shipped_model
+from smallvessel.resources.model import named_model, shipped_model, shipped_versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 lacks the infarct network, `peak_margin` and `quick`
 MANIFEST = "model.json"
+_LARGEST_PEAK_MARGIN = 6
 _COPY_AGAIN = "Copy the model's folder again, or train it again"
 
 
 def model_folder(path: str | Path | None = None) -> Path:
-    """The folder of a model that is named by its folder or its manifest; None is the shipped one."""
-    path = shipped_model() if path is None else Path(path)
+    """The folder of a model that is named by its folder, its manifest or, if it is shipped, its version.
+
+    None is the default model. A folder that is named like a version wins.
+    """
+    path = shipped_model() if path is None else named_model(path)
     return path.parent if path.name == MANIFEST else path
 
 
@@ -32,7 +37,7 @@ def save_model(model: Model, folder: str | Path) -> Path:
     """Write a model. The manifest comes last, so a folder that has one is whole."""
     folder = Path(folder)
     stages = {}
-    for name, stage in (("regions", model.regions), ("lesions", model.lesions)):
+    for name, stage in _stages(model).items():
         files = {}
         for number, network in enumerate(stage.networks, 1):
             with atomic_path(folder / (file := f"{name}-{number}.onnx")) as partial:
@@ -42,10 +47,12 @@ def save_model(model: Model, folder: str | Path) -> Path:
             "dimensions": stage.dimensions,
             "channels": stage.channels,
             "finest_pixel_mm": stage.finest_pixel_mm,
+            "quick": stage.quick,
             "sha256": files,
         }
     manifest = {"format_version": FORMAT_VERSION, "version": _version(model), "threshold": model.threshold}
-    write_json(folder / MANIFEST, manifest | stages | {"history": model.history})
+    manifest |= {"peak_margin": model.peak_margin, **stages, "history": model.history}
+    write_json(folder / MANIFEST, manifest)
     return folder
 
 
@@ -54,7 +61,7 @@ def load_model(path: str | Path | None = None) -> Model:
     folder = model_folder(path)
     file = folder / MANIFEST
     if not file.is_file():
-        remedy = "Give the folder that `smallvessel-tools train` wrote"
+        remedy = f"Give the folder that `smallvessel-tools train` wrote, or {' or '.join(shipped_versions())}"
         raise MissingInputError(f"this is not a model: there is no {MANIFEST}", remedy, folder)
     try:
         manifest = json.loads(file.read_bytes())
@@ -65,19 +72,24 @@ def load_model(path: str | Path | None = None) -> Model:
         if not 0 < threshold < 1:
             raise ValueError("the threshold is not between 0 and 1")
         regions, lesions = (_load_stage(manifest[name], folder) for name in ("regions", "lesions"))
+        infarcts = _load_stage(manifest["infarcts"], folder) if "infarcts" in manifest else None
+        if not 0 <= (peak_margin := float(manifest.get("peak_margin", 0))) <= _LARGEST_PEAK_MARGIN:
+            raise ValueError(f"peak_margin is not between 0 and {_LARGEST_PEAK_MARGIN}")
         history = tuple(manifest.get("history", ()))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"the model's manifest is damaged ({reason})", _COPY_AGAIN, file) from error
-    return Model(regions, lesions, threshold, _version(Model(regions, lesions, threshold)), history)
+    model = Model(regions, lesions, threshold, history=history, infarcts=infarcts, peak_margin=peak_margin)
+    return replace(model, version=_version(model))
 
 
 def check_model(path: str | Path | None = None) -> Model:
     """Load a model and try each network on a blank image, so that a bad one fails before any scan is run."""
     model = load_model(path)
-    for stage, context, outputs in ((model.regions, 0, len(Region)), (model.lesions, len(CONTEXT), 1)):
+    for name, stage in _stages(model).items():
+        context, outputs = len(CONTEXT) * (name == "lesions"), len(Region) if name == "regions" else 1
         sides = (stage.stride,) * stage.dimensions
         blank = np.zeros((1, (3 if stage.dimensions == 2 else 1) + context, *sides), np.float32)
         for network in stage.networks:
@@ -89,6 +101,18 @@ def check_model(path: str | Path | None = None) -> Model:
             if result.shape != (1, outputs, *sides) or not np.isfinite(result).all():
                 raise InputError("a network gives no valid probabilities", _COPY_AGAIN, model_folder(path))
     return model
+
+
+def require_infarct_network(model: Model, path: str | Path | None) -> None:
+    """Without one, a request to exclude infarcts would silently exclude none."""
+    if model.infarcts is None:
+        cause = f"model {model.version} knows no infarcts, so --infarcts exclude cannot work"
+        raise UsageError(cause, "Drop that option or --wmh-model, or draw lesion masks", model_folder(path))
+
+
+def _stages(model: Model) -> dict[str, Stage]:
+    stages = {"regions": model.regions, "lesions": model.lesions}
+    return stages | ({"infarcts": model.infarcts} if model.infarcts else {})
 
 
 def _load_stage(entry: dict[str, Any], folder: Path) -> Stage:
@@ -106,13 +130,15 @@ def _load_stage(entry: dict[str, Any], folder: Path) -> Stage:
         raise ValueError("a stage has no networks, or an unknown architecture")
     if not 0.25 <= (pixel_mm := float(entry.get("finest_pixel_mm", 1))) <= 1:
         raise ValueError("a stage's finest pixel is not between 0.25 and 1 mm")
-    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm)
+    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm, bool(entry.get("quick")))
 
 
 def _version(model: Model) -> str:
     digest = hashlib.sha256(repr(model.threshold).encode())
-    for network in model.regions.networks + model.lesions.networks:
-        digest.update(network)
+    for stage in _stages(model).values():
+        digest.update(b"".join(stage.networks) + b"quick" * stage.quick)
+    if model.peak_margin:
+        digest.update(f"margin {float(model.peak_margin)}".encode())
     if model.lesions.finest_pixel_mm != 1:  # a model that names no pixel size keeps its version
         digest.update(repr(model.lesions.finest_pixel_mm).encode())
     return digest.hexdigest()[:12]

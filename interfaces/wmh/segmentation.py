@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
+from numpy.typing import NDArray
 
+from smallvessel.algorithms.cnn.tidying import drop_small
+from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.combination import MIXTURE_SHARE, combine, disagreement
 from smallvessel.algorithms.wmh.gmm import THRESHOLD, MixtureSegmentation, segment_with_mixture
 from smallvessel.algorithms.wmh.mixture import WHITE
@@ -22,6 +25,13 @@ class SegmentationOutputs(TraitedSpec):
     findings = File(exists=True)
 
 
+def sized_mask(scan: Volume, found: NDArray[np.bool_], min_size_mm3: float, findings: Findings) -> Volume:
+    """`found` on the scan's grid, without the lesions that are too small. The methods say so."""
+    if min_size_mm3:
+        findings.methods.append(f"Lesions of under {min_size_mm3:g} mm³ were dropped.")
+    return scan.with_data(drop_small(found, scan.spacing, min_size_mm3))
+
+
 class _MixtureInputs(StepInputs):
     flair = File(exists=True, mandatory=True, desc="bias-corrected")
     t1w = File(exists=True)
@@ -30,6 +40,7 @@ class _MixtureInputs(StepInputs):
     priors = File(exists=True, mandatory=True)
     lesion_mask = File(exists=True, desc="what to leave out of the fit")
     threshold = traits.Float(THRESHOLD, usedefault=True)
+    min_size_mm3 = traits.Float(0, usedefault=True)
 
 
 class SegmentMixture(Step):
@@ -58,8 +69,9 @@ class SegmentMixture(Step):
         )
         if t1w and not found.used_t1w:
             findings.notes.append("The T1w misses part of the brain, so the mixture used the FLAIR alone.")
+        mask = sized_mask(flair, found.mask, inputs.min_size_mm3, findings)
         return {
-            "mask": save_volume(flair.with_data(found.mask), folder / "mask.nii.gz"),
+            "mask": save_volume(mask, folder / "mask.nii.gz"),
             "probability": save_volume(flair.with_data(found.probability), folder / "probability.nii.gz"),
             "findings": findings.save(folder / "findings.json"),
         }
@@ -105,6 +117,7 @@ class _CombineInputs(StepInputs):
     cnn_findings = File(exists=True, mandatory=True)
     lesion_mask = File(exists=True, desc="where the methods need not agree")
     threshold = traits.Float(THRESHOLD, usedefault=True)
+    min_size_mm3 = traits.Float(0, usedefault=True)
 
 
 class CombineMethods(Step):
@@ -126,8 +139,9 @@ class CombineMethods(Step):
             f"({MIXTURE_SHARE:g}) reaches {inputs.threshold:g}."
         )
         findings = Findings({"wmh_method_disagreement": value}, flags, methods=[method])
+        mask = sized_mask(network, probability >= inputs.threshold, inputs.min_size_mm3, findings)
         return {
-            "mask": save_volume(network.with_data(probability >= inputs.threshold), folder / "mask.nii.gz"),
+            "mask": save_volume(mask, folder / "mask.nii.gz"),
             "probability": save_volume(network.with_data(probability), folder / "probability.nii.gz"),
             "findings": findings.save(folder / "findings.json"),
         }

@@ -23,7 +23,7 @@ from smallvessel.interfaces.io.masks import load_wmh_labels, require_grid
 from smallvessel.interfaces.io.tables import read_json
 
 # How often a phantom comes from each kind of head.
-_SIMULATED, _UNLABELLED, _LABELLED = 1.0, 0.33, 2.0
+_SIMULATED, _UNLABELLED, _LABELLED = 1.0, 0.6, 2.0
 _HELD_OUT_SHARE = 0.1
 _PAIRING_ENTITIES = ("sub", "ses", "acq", "ce", "rec", "run")
 
@@ -100,10 +100,11 @@ def load_sources(
     scratch: Path,
     threads: int = 1,
     progress: Callable[[str, int, int, str], None] = lambda task, done, total, remark: None,
-) -> tuple[Sources, Sources]:
-    """The sources of stage one and of stage two. `labeller` gives the model that maps real scans.
+) -> tuple[Sources, Sources, Sources]:
+    """The sources of stage one, stage two and the infarct network.
 
-    A tenth of the label maps, lesion shapes and labelled people is held out for validation.
+    `labeller` gives the model that maps real scans. A tenth of the label maps, lesion shapes and labelled
+    people is held out for validation.
     """
     total = len(files.all()) - len(files.labelled)
     done = iter(range(1, total + 1))
@@ -133,10 +134,15 @@ def load_sources(
         (_UNLABELLED, [partial(real_phantom, s, head=measure_scan(s), shapes=shapes) for s in unlabelled]),
         (_LABELLED, drawn(trained_people)),
     ]
-    groups = [(weight, group) for weight, group in groups if group]
+    # What a labelled scan marks is WMH, and it may hold infarcts that it does not mark.
+    painted, groups = ([pair for pair in chosen if pair[1]] for chosen in (groups[:2], groups))
     simulated = [partial(simulate_phantom, head, shapes=held_shapes) for head in held_heads]
     # Real scans have only stage one's own labels, from which it would learn its own errors.
-    return Sources(groups[:1], simulated), Sources(groups, drawn(held_people) or simulated)
+    return (
+        Sources(groups[:1], simulated),
+        Sources(groups, drawn(held_people) or simulated),
+        Sources(painted, simulated),
+    )
 
 
 def _split(items: list) -> tuple[list, list]:

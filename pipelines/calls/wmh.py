@@ -56,7 +56,11 @@ def segment_wmh(flair: ScanSource, t1w: ScanSource | None = None, **options: Any
         wmh_threshold : float, optional
             The probability from which a voxel is WMH. By default, the method's own.
         wmh_model : str or path, optional
-            A network from `smallvessel-tools train`.
+            A network from `smallvessel-tools train`, or the version of a shipped one.
+        wmh_strictness, wmh_min_size : float, default=0
+            As `smallvessel-tools calibrate` finds them for your raters.
+        infarcts : {"keep", "exclude"}, default="keep"
+            Whether what the network takes for an infarct is only flagged, or left out of the markers.
         nprocs : int, optional
             Cores to use, by default all. The number does not change a result.
         sloppy : bool, default=False

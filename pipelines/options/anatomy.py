@@ -20,6 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(args: argparse.Namespace) -> AnatomySettings:
-    return AnatomySettings(
-        args.brain_extraction, SLOPPY_REGISTRATION if args.sloppy else RegistrationSettings()
-    )
+    registration = SLOPPY_REGISTRATION if args.sloppy else RegistrationSettings()
+    exclude = args.infarcts == "exclude"
+    return AnatomySettings(args.brain_extraction, registration, exclude, args.wmh_model if exclude else None)

@@ -8,6 +8,7 @@ import argparse
 from pathlib import Path
 
 from smallvessel.algorithms.errors import UsageError
+from smallvessel.pipelines.options.parsing import model_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--wmh-model",
-        type=Path,
-        metavar="DIR",
+        type=model_path,
+        metavar="MODEL",
         help="the model for --by-region and --stress-test (default: the shipped one)",
     )
     parser.add_argument(

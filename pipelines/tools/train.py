@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="slices: as shipped; paper: the 3D network and recipe of Gibson et al., for a GPU; "
         "tiny: a test (default: %(default)s)",
     )
-    how.add_argument("--from-model", metavar="MODEL", help=f"fine-tune this model: a folder, or '{_SHIPPED}'")
+    how.add_argument("--from-model", metavar="MODEL", help=f"fine-tune a folder, a version or '{_SHIPPED}'")
     how.add_argument(
         "--region-steps",
         type=int,
@@ -57,6 +57,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     how.add_argument(
         "--lesion-steps", type=int, metavar="N", help="steps for stage two, all members together; 0 likewise"
+    )
+    how.add_argument(
+        "--infarct-steps",
+        type=int,
+        default=0,
+        metavar="N",
+        help="steps for the network that finds infarcts; 0 likewise (default: %(default)s)",
     )
     how.add_argument("--learning-rate", type=float, metavar="RATE", help="in place of the preset's")
     how.add_argument("--random-seed", type=int, default=0, metavar="N")
@@ -103,7 +110,7 @@ def run(args: argparse.Namespace) -> int:
     keep_freed_memory()
     print(f"Training on {best_device().type} with {threads} thread(s).", file=sys.stderr)
     with _progress() as progress:
-        for_regions, for_lesions = load_sources(files, base, scratch, threads, progress)
+        for_regions, for_lesions, for_infarcts = load_sources(files, base, scratch, threads, progress)
         trainer = Trainer(scratch, settings.seed, threads, progress)
         if settings.regions.steps:
             regions, record["region_dice"] = trainer.regions(
@@ -121,9 +128,17 @@ def run(args: argparse.Namespace) -> int:
             )
         else:
             lesions, threshold = base().lesions, base().threshold
-    borrowed = start or not (settings.regions.steps and settings.lesions.steps)
+        infarcts = base().infarcts
+        if settings.infarcts.steps:
+            infarcts, record["infarct_dice"] = trainer.infarcts(
+                for_infarcts, settings.infarcts, (start.infarcts or start.lesions) if start else lesions
+            )
+    borrowed = start or not (settings.regions.steps and settings.lesions.steps and settings.infarcts.steps)
+    history = (*(base().history if borrowed else ()), record)
+    # The margin was chosen for one network, and says nothing about another.
+    margin = 0.0 if settings.lesions.steps else base().peak_margin
     save_model(
-        Model(regions, lesions, threshold, history=(*(base().history if borrowed else ()), record)),
+        Model(regions, lesions, threshold, history=history, infarcts=infarcts, peak_margin=margin),
         args.output,
     )
     version = check_model(args.output).version
@@ -141,17 +156,22 @@ def _settings(args: argparse.Namespace) -> TrainingSettings:
         preset.regions.steps * bool(args.label_maps) if args.region_steps is None else args.region_steps
     )
     lesion_steps = preset.lesions.steps if args.lesion_steps is None else args.lesion_steps
-    if min(region_steps, lesion_steps, args.random_seed) < 0 or not (region_steps or lesion_steps):
-        raise UsageError("Steps and seed cannot be negative, nor both stages' steps 0", "Correct them")
+    steps = (region_steps, lesion_steps, args.infarct_steps)
+    if min(*steps, args.random_seed) < 0 or not any(steps):
+        raise UsageError("Steps and seed cannot be negative, nor every stage's steps 0", "Correct them")
+    if args.infarct_steps and not args.label_maps:
+        raise UsageError(
+            "Infarcts are learnt from simulated heads", "Give --label-maps, or drop --infarct-steps"
+        )
     if region_steps and not args.label_maps:
         raise UsageError("Stage one learns from simulated heads", "Give --label-maps, or drop --region-steps")
     if any(value is not None and not value > 0 for value in (args.learning_rate, args.nprocs)):
         raise UsageError("--learning-rate and --nprocs must be above 0", "Correct them")
-    regions, lesions = (
-        replace(recipe, steps=steps, learning_rate=args.learning_rate or recipe.learning_rate)
-        for recipe, steps in ((preset.regions, region_steps), (preset.lesions, lesion_steps))
+    regions, lesions, infarcts = (
+        replace(recipe, steps=count, learning_rate=args.learning_rate or recipe.learning_rate)
+        for recipe, count in zip((preset.regions, preset.lesions, preset.infarcts), steps, strict=True)
     )
-    return TrainingSettings(regions, lesions, args.random_seed)
+    return TrainingSettings(regions, lesions, args.random_seed, infarcts)
 
 
 def _command(args: argparse.Namespace) -> str:
@@ -162,7 +182,7 @@ def _command(args: argparse.Namespace) -> str:
     options = (
         "label_maps lesion_masks labelled unlabelled exclude preset from_model region_steps lesion_steps"
     )
-    for option in (*options.split(), "learning_rate", "random_seed"):
+    for option in (*options.split(), "infarct_steps", "learning_rate", "random_seed"):
         if (value := getattr(args, option)) not in (None, []):
             values = value if isinstance(value, list) else [value]
             words += ["--" + option.replace("_", "-"), *(Path(str(item)).name for item in values)]

@@ -34,7 +34,7 @@ from-MNI152NLin2009cAsym_to-FLAIR_mode-image_xfm.nii.gz
 from-T1w_to-FLAIR_mode-image_xfm.txt label-WMH_confluence.tsv label-WMH_mask.nii.gz label-WMH_probseg.nii.gz
 seg-lobes_dseg.nii.gz seg-lobes_dseg.tsv seg-structures_dseg.nii.gz seg-structures_dseg.tsv
 seg-tissues_dseg.nii.gz seg-tissues_dseg.tsv atlas-HCP1065_lesions.tsv desc-filled_T1w.nii.gz
-space-MNI152NLin2009cAsym_label-WMH_mask.nii.gz"""
+space-MNI152NLin2009cAsym_label-WMH_mask.nii.gz label-infarct_mask.nii.gz"""
 
 
 @pytest.fixture(scope="module")

@@ -49,6 +49,6 @@ def test_the_infarct_network_is_taught_the_injury_and_not_the_wmh(phantom):
 
 def test_a_whole_scan_holds_the_injurys_volume(phantom):
     injured = injuries(phantom, Injury.TUMOUR, 16)[0]
-    scan = scan_phantom(replace(injured, flow=0 * injured.flow), np.random.default_rng(0), 3.0)
-    assert 3 * scan.drawn.sum() == pytest.approx(len(injured.lesion_points), rel=0.1)
+    scan = scan_phantom(replace(injured, flow=0 * injured.flow), np.random.default_rng(0), 4.0)
+    assert 4 * scan.drawn.sum() == pytest.approx(len(injured.lesion_points), rel=0.1)
     assert not (scan.wmh & scan.drawn).any()

@@ -9,7 +9,8 @@ import pytest
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.io.wmh_model import check_model, load_model, save_model
-from smallvessel.resources.model import shipped_model
+from smallvessel.pipelines.options.parsing import model_path
+from smallvessel.resources.model import shipped_model, shipped_versions
 
 
 @pytest.fixture
@@ -23,9 +24,23 @@ def edit(folder, change):
     (folder / "model.json").write_text(json.dumps(manifest))
 
 
-def test_the_shipped_model_is_small_and_its_card_is_of_these_weights():
-    assert sum(path.stat().st_size for path in shipped_model().iterdir()) < 25e6
-    assert check_model().version in (shipped_model() / "README.md").read_text()
+def test_the_shipped_model_is_small_and_the_card_names_all_weights():
+    assert sum(path.stat().st_size for path in shipped_model().parent.rglob("*")) < 25e6
+    for version, folder in shipped_versions().items():
+        assert check_model(folder).version == version
+        assert version in (shipped_model() / "README.md").read_text()
+
+
+def test_the_first_releases_weights_open_by_their_version_unless_a_folder_has_that_name(folder, monkeypatch):
+    first = load_model("684b9c68ceb2")
+    assert (first.version, first.infarcts, first.peak_margin) == ("684b9c68ceb2", None, 0)
+    assert model_path(first.version) == shipped_versions()[first.version].resolve()
+    monkeypatch.chdir(folder.parent)
+    own = folder.rename(folder.with_name(first.version))
+    assert load_model(first.version) == load_model() != first
+    assert model_path(first.version) == own.resolve()
+    with pytest.raises(InputError, match=f"not a model.*{first.version}"):
+        load_model("000000000000")
 
 
 def test_a_saved_model_reads_back_and_its_version_follows_its_content(tmp_path):
@@ -44,7 +59,8 @@ def test_a_model_without_a_pixel_size_runs_at_1_mm(folder):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=2), "format 2.*Upgrade"),
+        (lambda m: m.update(format_version=3), "format 3.*Upgrade"),
+        (lambda m: m.update(peak_margin=-1), "peak_margin"),
         (lambda m: m.pop("lesions"), "lacks 'lesions'"),
         (lambda m: m.update(threshold=7), "threshold"),
         (lambda m: m["lesions"].update(finest_pixel_mm=0), "finest pixel"),

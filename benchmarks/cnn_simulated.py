@@ -1,0 +1,164 @@
+"""The networks on scans whose truth is known by construction. Needs SMALLVESSEL_DATA.
+
+python benchmarks/cnn_simulated.py margin        Dice and lesion F1 by peak margin
+python benchmarks/cnn_simulated.py infarct_rule  small injuries found, and false flags, for each rule
+python benchmarks/cnn_simulated.py territorial   large infarcts, through stage one and the infarct network
+python benchmarks/cnn_simulated.py thickness     WMH volume of real heads, cut into slices of 1, 3 and 5 mm
+
+The first three scan the label maps that training held out.
+"""
+
+import argparse
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from smallvessel.algorithms.cnn.infarcts import candidates, infarct_probability
+from smallvessel.algorithms.cnn.model import Model
+from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
+from smallvessel.algorithms.cnn.tidying import lower_peaks
+from smallvessel.algorithms.image.volume import Volume
+from smallvessel.algorithms.simulation.head import head_from_labels
+from smallvessel.algorithms.simulation.infarcts import Injury, with_injury
+from smallvessel.algorithms.simulation.lesions import LesionShape
+from smallvessel.algorithms.simulation.phantom import Phantom, simulate_phantom
+from smallvessel.algorithms.simulation.scans import SimulatedScan, scan_phantom
+from smallvessel.algorithms.wmh.scores import score
+from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
+from smallvessel.interfaces.io.wmh_model import load_model
+
+DATA = Path(os.environ.get("SMALLVESSEL_DATA", "."))
+BRIGHT = 1.3  # times normal white matter
+
+
+def show(table: pd.DataFrame | pd.Series) -> None:
+    print(table.round(3).to_string(), end="\n\n", flush=True)
+
+
+def phantoms(count: int, stream: int) -> Iterator[tuple[Phantom, np.random.Generator]]:
+    heads = [head_from_labels(load_labels(path).data) for path in sorted(DATA.glob("label-maps/*.nii*"))[-2:]]
+    masks = map(load_mask, sorted(DATA.glob("lesion-masks/*.nii*"))[-3:])
+    shapes = [LesionShape.from_mask(mask.data, mask.affine) for mask in masks]
+    for number in range(count):
+        rng = np.random.default_rng((stream, number))
+        yield simulate_phantom(heads[number % 2], rng, shapes), rng
+
+
+def with_wmh() -> Iterator[tuple[str, SimulatedScan]]:
+    for number, (phantom, rng) in enumerate(phantoms(20, stream=1)):
+        scan = scan_phantom(phantom, rng, (1, 3, 5, 7, 5, 3, 7, 5, 6, 4)[number // 2])
+        if scan.wmh.any():
+            yield phantom.disease.value, scan
+
+
+def with_small_infarct_or_none() -> Iterator[SimulatedScan]:
+    for phantom, rng in phantoms(24, stream=2):
+        kind = (Injury.DEEP, Injury.RECENT, Injury.OLD)[rng.integers(3)]
+        for head in (phantom, with_injury(phantom, rng, kind, rng.uniform(6, 12))):
+            yield scan_phantom(head, rng, rng.uniform(3, 7), pixel_mm=1.5)
+
+
+def with_large_infarct() -> Iterator[tuple[str, SimulatedScan]]:
+    for number, (phantom, rng) in enumerate(phantoms(20, stream=3)):
+        kind = (Injury.RECENT, Injury.OLD)[number // 2 % 2]
+        injured = with_injury(phantom, rng, kind, rng.uniform(20, 42))
+        yield kind.value, scan_phantom(injured, rng, rng.uniform(4, 7))
+
+
+def margin(model: Model) -> None:
+    rows = []
+    for disease, scan in with_wmh():
+        raw = segment_wmh(scan.flair, scan.regions, replace(model, peak_margin=0)).data
+        for log_odds in (0, 1, 2, 3, 4):
+            scores = score(lower_peaks(raw, log_odds) >= model.threshold, scan.flair.with_data(scan.wmh))
+            rows.append({"disease": disease, "margin": log_odds, **scores})
+    table = pd.DataFrame(rows)
+    show(table.pivot_table(["dice", "lesion_f1"], "margin", "disease", margins=True).drop("All"))
+    print(f"{len(table) // table['margin'].nunique()} scans with lesions")
+
+
+def infarct_rule(model: Model) -> None:
+    assert model.infarcts
+    rows = []
+    for scan in with_small_infarct_or_none():
+        probability = infarct_probability(scan.flair, scan.regions, model.infarcts)
+        for sure, least in product((0.7, 0.9, 0.97), (0.1, 0.25, 0.5, 1)):
+            found = candidates(probability, scan.regions, sure=sure, least_sure_ml=least)
+            name, outcome = ("found", found[scan.drawn]) if scan.drawn.any() else ("false", found)
+            rows.append({"sure": sure, "least_ml": least, name: float(outcome.any())})
+    show(pd.DataFrame(rows).groupby(["sure", "least_ml"]).mean().unstack())
+
+
+def territorial(model: Model) -> None:
+    assert model.infarcts
+    rows = []
+    for kind, scan in with_large_infarct():
+        regions = segment_regions(scan.flair, model)
+        found = candidates(infarct_probability(scan.flair, regions, model.infarcts), regions)
+        white = np.median(scan.flair.data[(scan.regions.data == Region.WHITE_MATTER) & ~scan.drawn])
+        bright = scan.drawn & (scan.flair.data > BRIGHT * white)
+        volumes = {"infarct_ml": scan.drawn, "candidate_ml": found}
+        rows.append(
+            {"kind": kind, "flagged": float(found[scan.drawn].any()), "bright": found[bright].mean()}
+            | {name: mask.sum() * scan.flair.voxel_ml for name, mask in volumes.items()}
+        )
+    show(table := pd.DataFrame(rows))
+    show(table.pivot_table(index="kind", margins=True))
+
+
+def painted(flair: Volume, regions: Volume, volume_ml: float, contrast: float) -> tuple[Volume, float]:
+    """Soft ovoids, 6 to 14 mm across, in the deep white matter; and their volume at half height."""
+    rng, white = np.random.default_rng(0), regions.data == Region.WHITE_MATTER
+    places = np.argwhere(ndimage.binary_erosion(white, iterations=4))
+    lesions, grid = np.zeros(flair.shape, bool), np.ogrid[tuple(slice(n) for n in flair.shape)]
+    while lesions.sum() * flair.voxel_ml < volume_ml:
+        radii = rng.uniform(3, 7) * rng.uniform(0.8, 1.25, 3) / flair.spacing
+        centre = places[rng.integers(len(places))]
+        lesions |= white & (sum(((g - c) / r) ** 2 for g, c, r in zip(grid, centre, radii, strict=True)) < 1)
+    share = ndimage.gaussian_filter(lesions.astype(np.float32), 0.7)
+    return flair.with_data(flair.data * (1 + contrast * share)), lesions.sum() * flair.voxel_ml
+
+
+def thickened(flair: Volume, slices: int) -> Volume:
+    data = flair.data[..., : flair.shape[2] // slices * slices]
+    scale = np.diag([1, 1, slices, 1.0])
+    scale[2, 3] = (slices - 1) / 2
+    return Volume(data.reshape(*data.shape[:2], -1, slices).mean(-1), flair.affine @ scale)
+
+
+def thickness(model: Model) -> None:
+    def volume_ml(flair: Volume, regions: Volume) -> float:
+        return np.count_nonzero(segment_wmh(flair, regions, model).data >= model.threshold) * flair.voxel_ml
+
+    healthy = load_volume(DATA / "heads/sub-healthy/anat/sub-healthy_FLAIR.nii.gz")
+    regions = segment_regions(healthy, model)
+    drawn = load_labels(DATA / "wmh/derivatives/reference/sub-ms02/anat/sub-ms02_label-WMH_dseg.nii.gz")
+    ms02 = load_volume(DATA / "wmh/sub-ms02/anat/sub-ms02_FLAIR.nii.gz")
+    heads = {
+        "ms02": (ms02, np.count_nonzero(drawn.data == 1) * drawn.voxel_ml),
+        "5 ml, 60% brighter": painted(healthy, regions, 5, 0.6),
+        "10 ml, 45% brighter": painted(healthy, regions, 10, 0.45),
+    }
+    rows = {}
+    for name, (flair, truth) in heads.items():
+        cuts = {mm: thickened(flair, mm) for mm in (1, 3, 5)}
+        rows[name] = {"truth": truth} | {
+            mm: volume_ml(c, segment_regions(c, model)) for mm, c in cuts.items()
+        }
+    show(pd.DataFrame(rows).T)
+
+
+if __name__ == "__main__":
+    commands = {command.__name__: command for command in (margin, infarct_rule, territorial, thickness)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("command", choices=commands)
+    parser.add_argument("--wmh-model", help="default: the shipped one")
+    args = parser.parse_args()
+    commands[args.command](load_model(args.wmh_model))
