@@ -14,6 +14,7 @@ from smallvessel.resources.template import SPACE
 from smallvessel.workflows.common.context import SubjectContext, Visit
 from smallvessel.workflows.common.inputs import Destination
 from smallvessel.workflows.common.publishing import Product, publish
+from smallvessel.workflows.diffusion.change import add_diffusion_change
 
 
 def init_change_wf(context: SubjectContext) -> Workflow:
@@ -27,7 +28,7 @@ def init_change_wf(context: SubjectContext) -> Workflow:
     for number, (earlier, later) in enumerate(compared(with_flair), 1):
         node = _add_flair_pair(workflow, context, earlier, later, since_first=number == len(with_flair))
         wmh_pairs[_label(earlier), _label(later)] = node
-    _add_table(workflow, context, [*wmh_pairs.values()])
+    _add_table(workflow, context, [*wmh_pairs.values(), *add_diffusion_change(workflow, context, wmh_pairs)])
     return workflow
 
 

@@ -27,7 +27,7 @@ from smallvessel.pipelines.state.visits import (
     parts_across,
     visits_digest,
     why_across_is_stale,
-    with_flair_sidecar,
+    with_sidecars,
 )
 from smallvessel.pipelines.state.why_stale import Wanted, flags_from_other_visits
 from smallvessel.reports.page import Section, render_page, render_sections
@@ -213,7 +213,7 @@ class SubjectRun:
             return []
         self.status.across[name] = SessionStatus(RUNNING)
         self.status.save()
-        visits = tuple(with_flair_sidecar(visit, self.run.bids_dir) for visit in visits)
+        visits = tuple(with_sidecars(visit, self.run.bids_dir) for visit in visits)
         graph = init_visits_wf(pipeline, self._context(visits))
         parts = [(visit.folder, part) for visit in visits for part in visit.folder.parts().values()]
         files = [folder.file(file) for folder, part in parts for file in part.files]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.publishing.records import Part, SessionFolder
@@ -59,12 +59,15 @@ class Calendar:
         )
 
 
-def with_flair_sidecar(visit: Visit, bids_dir: Path) -> Visit:
-    part = visit.folder.parts().get("anatomy")
-    flairs = [bids_dir / name for name in (part.provenance.inputs if part else ()) if "_FLAIR.nii" in name]
-    if not flairs or not flairs[0].parent.is_dir():
-        return visit
-    return replace(visit, flair_sidecar=read_sidecars(flairs[0], bids_dir))
+def with_sidecars(visit: Visit, bids_dir: Path) -> Visit:
+    parts = visit.folder.parts()
+
+    def sidecar(part: str, suffix: str) -> dict[str, Any]:
+        names = parts[part].provenance.inputs if part in parts else ()
+        scans = [bids_dir / name for name in names if f"_{suffix}.nii" in name]
+        return read_sidecars(scans[0], bids_dir) if scans and scans[0].parent.is_dir() else {}
+
+    return replace(visit, flair_sidecar=sidecar("anatomy", "FLAIR"), dwi_sidecar=sidecar("dwi", "dwi"))
 
 
 def visits_digest(visits: Sequence[Visit]) -> str:

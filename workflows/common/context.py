@@ -27,6 +27,7 @@ class Visit:
     years: float | None  # its time, from its date or else its age; only differences mean anything
     results: tuple[str, ...] = ()  # the keys of those that are current, such as wmh and diffusion_harmonized
     flair_sidecar: Mapping[str, Any] = field(default_factory=dict)  # read only when a graph is to run
+    dwi_sidecar: Mapping[str, Any] = field(default_factory=dict)  # likewise
 
 
 @dataclass(frozen=True)
