@@ -9,6 +9,7 @@ from smallvessel.algorithms.stats.derived import YEARS, with_derived
 from smallvessel.algorithms.stats.design import PERSON, as_numbers, require_columns
 from smallvessel.algorithms.stats.events import RatioFit, fit_response
 from smallvessel.algorithms.stats.formula import Formula, Response, Variable, term_name
+from smallvessel.algorithms.stats.outcomes import event_is_guessed
 from smallvessel.algorithms.stats.regression import LinearFit, fit_marker, usable_design
 from smallvessel.algorithms.stats.study import Row
 
@@ -58,7 +59,11 @@ def fit_model(table: pd.DataFrame, outcome: Variable, formula: Formula) -> Model
     used = usable_design(table, read, formula.terms, formula.random)[1]
     if isinstance(outcome, Response):
         ratios = fit_response(table, outcome, formula.terms, formula.random)
-        return ModelFit(str(outcome.function), formula, ratios, used, _ratio_warnings(ratios))
+        guess = (
+            f"The odds are of {ratios.event}. For the other value write logistic({outcome.column}, VALUE)."
+        )
+        warnings = [guess] * event_is_guessed(used, outcome) + _ratio_warnings(ratios)
+        return ModelFit(str(outcome.function), formula, ratios, used, warnings)
     linear = fit_marker(table, outcome, formula.terms, formula.random)
     return ModelFit(LINEAR, formula, linear, used, _linear_warnings(linear, outcome, formula))
 

@@ -38,6 +38,12 @@ def occurrences(table: pd.DataFrame, outcome: Response) -> tuple[NDArray[np.bool
     return labels == event, f"{column} = {event}"
 
 
+def event_is_guessed(table: pd.DataFrame, outcome: Response) -> bool:
+    """Whether only their order chose between a logistic outcome's two values, as with the codes 1 and 2."""
+    levels = sorted(set(level_names(table[outcome.column]).tolist()))
+    return outcome.function == "logistic" and not outcome.levels and not _evident_event(levels)
+
+
 def _evident_event(levels: list[str]) -> str | None:
     absent = [level for level in levels if level.lower() in _ABSENT or level == control_level(levels)]
     absent = absent or [level for level in levels if level.lower().startswith(("no ", "non", "not ", "no_"))]

@@ -58,6 +58,12 @@ def test_the_event_is_found_however_it_is_spelled(absent, present):
     )
 
 
+def test_an_event_that_only_the_order_of_codes_chose_is_warned_of():
+    table = PEOPLE.assign(coded=PEOPLE["stroke"] + 1)
+    assert "odds are of coded = 2" in rows(table, "logistic(coded) ~ age")["warning"][0]
+    assert rows(table, "logistic(coded, 2) ~ age")["warning"][0] is None
+
+
 @pytest.mark.parametrize("codes", [[0.0, 1.0], ["0", "1"]])
 def test_zero_and_one_stay_linear_with_a_warning(codes):
     (row,) = fit(PEOPLE.assign(stroke=np.take(codes, PEOPLE["stroke"])), "stroke ~ age").coefficients()
