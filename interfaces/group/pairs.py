@@ -19,11 +19,12 @@ from smallvessel.interfaces.group.maps import file_labels
 from smallvessel.interfaces.group.sessions import read_cell
 from smallvessel.interfaces.io.images import save_volume
 from smallvessel.interfaces.io.sparse_images import load_sparse
-from smallvessel.interfaces.io.tables import read_table
+from smallvessel.interfaces.io.tables import read_json, read_table
 from smallvessel.interfaces.publishing.records import SessionFolder
 from smallvessel.resources.template import SPACE
 
 VISITS = ("from_session", "to_session")
+_SINCE_FIRST = "_desc-sinceFirst"
 _GAINED = (2, 3)  # the change map's labels: grown and new
 
 
@@ -35,17 +36,23 @@ def read_pairs(output_dir: Path, subject: str) -> Iterator[Row]:
             pair: Row = {name: read_cell(cell) for name, cell in cells.items()}
             if not all(isinstance(pair.get(name), str) for name in VISITS):
                 raise InputError("a row does not name both sessions", "Run the participant level again", path)
-            successive = cells.get("successive") != "false"
             later = SessionFolder(output_dir, subject, pair["to_session"].removeprefix("ses-"))
-            image = later.file(
-                f"anat/space-{SPACE}_seg-change{'' if successive else '_desc-sinceFirst'}_dseg.nii.gz"
-            )
             yield {PERSON: None, **dict.fromkeys((*VISITS, "years", "quality_flags")), **pair} | {
                 PERSON: f"sub-{subject}",
                 "harmonized": harmonized,
-                "successive": successive,
-                "_map": str(image) if image.is_file() and not harmonized else None,
+                "successive": cells.get("successive") != "false",
+                "_map": None if harmonized else _change_map(later, pair["from_session"]),
             }
+
+
+def _change_map(later: SessionFolder, earlier: str) -> str | None:
+    """Its sidecar says which visit a map starts from: the one before may have had no FLAIR."""
+    for desc in ("", _SINCE_FIRST):
+        stem = f"anat/space-{SPACE}_seg-change{desc}_dseg"
+        image, sidecar = later.file(f"{stem}.nii.gz"), later.file(f"{stem}.json")
+        if image.is_file() and read_json(sidecar).get("FromSession") == earlier:
+            return str(image)
+    return None
 
 
 def pair_name(pair: Row) -> str:
@@ -73,7 +80,9 @@ class VisitPairs(Analysis):
             "visit_pairs", [{at: cell for at, cell in pair.items() if at[0] != "_"} for pair in pairs]
         )
         chosen: dict[str, Row] = {}  # one for each person: first to last, else their earliest
-        for pair in sorted((pair for pair in pairs if pair["_map"]), key=lambda pair: pair["successive"]):
+        for pair in sorted(
+            (pair for pair in pairs if pair["_map"]), key=lambda pair: _SINCE_FIRST not in pair["_map"]
+        ):
             chosen.setdefault(pair[PERSON], pair)
         blocks, read = None, []
         for pair in chosen.values():

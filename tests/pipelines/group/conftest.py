@@ -52,6 +52,9 @@ class Example:
         before, after = self.mask(number), self.mask(number, 2)
         labels = np.select([before & after, after, before], [1, 2 + number % 2, 4])
         self.write_image(number, "seg-change_dseg", labels, 2)
+        self.file(number, f"anat/space-{SPACE}_seg-change_dseg.json", 2).write_text(
+            '{"FromSession": "ses-1"}'
+        )
         row = {
             "participant_id": f"sub-{number:04}",
             "from_session": "ses-1",

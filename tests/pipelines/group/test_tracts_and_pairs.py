@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from statsmodels.stats.multitest import multipletests
 
 from smallvessel.algorithms.stats.settings import ModelSettings
-from smallvessel.interfaces.group.pairs import VisitPairs
+from smallvessel.interfaces.group.pairs import VisitPairs, read_pairs
 from smallvessel.interfaces.group.tracts import TractStatistics
 
 TRACTS = ["follows_total", "hit", "spared", "rare"]
@@ -70,3 +70,10 @@ def test_pairs_are_gathered_and_growth_is_mapped_over_those_who_count(make_examp
     image = nib.load(example.root / "results/lesions/group-all_desc-growth_probseg.nii.gz")
     assert infarct.any() and image.affine == pytest.approx(example.truth.affine)
     np.testing.assert_allclose(image.get_fdata(), gained.sum(axis=0) / (5 - infarct), atol=1e-6)
+
+
+def test_a_map_belongs_to_the_pair_that_its_sidecar_names(example):
+    example.add_change(0)
+    rows = {"from_session": ["ses-dwi", "ses-1"], "to_session": "ses-2", "successive": ["true", "false"]}
+    example.write(example.out / "sub-0000/sub-0000_change.tsv", rows)
+    assert [bool(pair["_map"]) for pair in read_pairs(example.out, "0000")] == [False, True]
