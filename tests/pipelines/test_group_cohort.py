@@ -13,6 +13,7 @@ from smallvessel.interfaces.io.participants import read_participants
 from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder
 from smallvessel.pipelines.group.cohort import CohortChoices, gather_cohort
+from smallvessel.pipelines.run_settings import RunSettings
 
 
 @pytest.fixture
@@ -27,9 +28,7 @@ def edit(path, change):
 
 
 def analyse(root, *formulas, **choices):
-    run = SimpleNamespace(
-        bids_dir=root / "bids", output_dir=root / "out", subjects=(), sessions=(), derivatives=()
-    )
+    run = RunSettings(root / "bids", root / "out", root / "work")
     cohort = gather_cohort(run, read_participants(run.bids_dir), CohortChoices(**choices))
     listed = Results(root)
     CohortTable().analyse(cohort, listed)

@@ -11,6 +11,7 @@ from smallvessel.interfaces.io.participants import read_participants
 from smallvessel.pipelines.cli import main
 from smallvessel.pipelines.group.cohort import gather_cohort
 from smallvessel.pipelines.request import CohortChoices
+from smallvessel.pipelines.run_settings import RunSettings
 from smallvessel.resources.template import SPACE
 
 HEAVY = ("lesion-model", "lesion-tests", "network-sweep", "edges", "skeleton", "whole-brain", "figures")
@@ -65,9 +66,7 @@ class Example:
         self.write(self.out / f"sub-{number:04}/sub-{number:04}_change.tsv", [row])
 
     def cohort(self, *exclude):
-        run = SimpleNamespace(
-            bids_dir=self.bids, output_dir=self.out, subjects=(), sessions=(), derivatives=()
-        )
+        run = RunSettings(self.bids, self.out, self.root / "work")
         return gather_cohort(run, read_participants(self.bids), CohortChoices(exclude=exclude))
 
     def analyse(self, analysis, *exclude):
