@@ -8,7 +8,8 @@ import pytest
 from smallvessel.algorithms.stats.settings import ModelSettings
 from smallvessel.bids_examples.group_derivatives import Recipe, write_group_example
 from smallvessel.interfaces.group.analysis import Results
-from smallvessel.interfaces.group.markers import CohortTable, MarkerModels, StandardStatistics
+from smallvessel.interfaces.group.markers import CohortTable, StandardStatistics
+from smallvessel.interfaces.group.models import MarkerModels
 from smallvessel.interfaces.io.participants import read_participants
 from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder

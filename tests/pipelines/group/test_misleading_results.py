@@ -9,7 +9,8 @@ from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.algorithms.stats.settings import ModelSettings
 from smallvessel.interfaces.group.circular import refuse_circular
 from smallvessel.interfaces.group.description import DescribeCohort
-from smallvessel.interfaces.group.markers import CohortTable, MarkerModels, StandardStatistics
+from smallvessel.interfaces.group.markers import CohortTable, StandardStatistics
+from smallvessel.interfaces.group.models import MarkerModels
 from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.interfaces.publishing.records import Part, Provenance, SessionFolder
 from smallvessel.pipelines.group.duplicates import duplicate_notes, mark_duplicates
