@@ -15,7 +15,8 @@ from smallvessel.algorithms.diffusion.tissue_responses import Responses, estimat
 from smallvessel.algorithms.image.volume import Volume
 
 # Grey matter is told from white by the FOD's being nowhere negative, so there the limit must be nearly hard.
-STIFFNESSES = {2: (1.0,), 3: (1.0, 30.0)}
+# With two tissues the soft limit of plain CSD keeps more edges, and rescans agree better.
+STIFFNESS = {2: 1.0, 3: 30.0}
 ANGULAR_FROM_B = 700.0
 
 
@@ -93,5 +94,5 @@ def deconvolve_tissues(
     orders = np.pad(harmonics.orders(lmax), (0, isotropic.shape[1]))
     determined = harmonics.supported_order(count_directions(gradients.directions[weighted]))
     first_guess = np.linalg.pinv(forward * (orders <= min(4, determined)), rcond=1e-3)
-    fit = NonNegativeFit(forward, lmax, RIDGE_WEIGHT * weighted.sum(), STIFFNESSES[responses.tissue_count])
+    fit = NonNegativeFit(forward, lmax, RIDGE_WEIGHT * weighted.sum(), STIFFNESS[responses.tissue_count])
     return fit.solve(signal / np.float32(scale), first_guess, threads)

@@ -4,7 +4,6 @@ Each voxel has its own set of negative directions, and so its own normal matrix.
 is a short sum of harmonics of up to twice their order, so a few sums over that set give the whole matrix.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,16 +31,16 @@ class _Products(NamedTuple):
 class NonNegativeFit:
     """Fits `signal = forward @ solution`: SH coefficients up to `lmax`, then any isotropic compartments.
 
-    The fit is repeated until the set of negative directions stays the same (Tournier et al. 2007), once for
-    each of the `stiffnesses`. At 1 the penalty is that of MRtrix3's CSD; rising values make it a hard limit.
+    The fit is repeated until the set of negative directions stays the same (Tournier et al. 2007). At a
+    `stiffness` of 1 the penalty is that of MRtrix3's CSD; higher values bring it near a hard limit.
     """
 
-    def __init__(self, forward: NDArray, lmax: int, ridge: float, stiffnesses: Sequence[float] = (1.0,)):
+    def __init__(self, forward: NDArray, lmax: int, ridge: float, stiffness: float = 1.0) -> None:
         size = forward.shape[1]
         isotropic = np.eye(size - harmonics.coefficient_count(lmax))
         directions = harmonics.hemisphere(CONSTRAINT_DIRECTIONS)
         constraints = block_diag(harmonics.basis(directions, lmax), 10 * isotropic)
-        constraints *= NEGATIVITY_WEIGHT / CONSTRAINT_DIRECTIONS
+        constraints *= np.sqrt(stiffness) * NEGATIVITY_WEIGHT / CONSTRAINT_DIRECTIONS
         summed = block_diag(harmonics.basis(directions, 2 * lmax), isotropic)
         rows, columns = np.tril_indices(size)
         products = np.linalg.lstsq(summed, constraints[:, rows] * constraints[:, columns], rcond=None)[0].T
@@ -49,7 +48,7 @@ class NonNegativeFit:
         entries, sums = np.array(terms, np.uint32)
         self._products = _Products(entries, sums, products[terms].astype(np.float32))
         self._normal = (forward.T @ forward + ridge * np.eye(size))[rows, columns].astype(np.float32)
-        self._forward, self._stiffnesses = forward, stiffnesses
+        self._forward = forward
         self._constraints, self._summed = constraints.astype(np.float32), summed.astype(np.float32)
 
     def solve(self, signal: NDArray, first_guess: NDArray, threads: int = 1) -> NDArray[np.float32]:
@@ -58,13 +57,12 @@ class NonNegativeFit:
         def fit(part: slice) -> NDArray[np.float32]:
             solutions = (signal[part] @ first_guess.T).astype(np.float32)
             right = (signal[part] @ self._forward).astype(np.float32)
-            for stiffness in self._stiffnesses:
-                self._settle(solutions, right, np.float32(stiffness))
+            self._settle(solutions, right)
             return solutions
 
         return np.concatenate(list(in_order(fit, chunks(len(signal), 1024), threads)))
 
-    def _settle(self, solutions: NDArray, right: NDArray, stiffness: np.float32) -> None:
+    def _settle(self, solutions: NDArray, right: NDArray) -> None:
         voxels = np.arange(len(solutions))
         negative = np.full((len(solutions), len(self._constraints)), -1, np.float32)
         for _ in range(MAX_ITERATIONS):
@@ -73,7 +71,7 @@ class NonNegativeFit:
                 return
             voxels = voxels[:count]
             sums = self._summed.T @ negative[:count].T
-            _solve_voxels(solutions, right, voxels, self._normal, sums * stiffness, self._products)
+            _solve_voxels(solutions, right, voxels, self._normal, sums, self._products)
 
 
 @kernel
