@@ -49,7 +49,9 @@ class NonNegativeFit:
         self._products = _Products(entries, sums, products[terms].astype(np.float32))
         self._normal = (forward.T @ forward + ridge * np.eye(size))[rows, columns].astype(np.float32)
         self._forward = forward
-        self._constraints, self._summed = constraints.astype(np.float32), summed.astype(np.float32)
+        # Padded to whole vector registers.
+        self._to_amplitudes = np.pad(constraints.T, ((0, 0), (0, -len(summed) % 32))).astype(np.float32, "C")
+        self._summed = np.pad(summed, [(0, -n % 32) for n in summed.shape]).astype(np.float32, "C")
 
     def solve(self, signal: NDArray, first_guess: NDArray, threads: int = 1) -> NDArray[np.float32]:
         """A solution for each row of `signal`. The matrix `first_guess` takes a row to its start."""
@@ -63,29 +65,40 @@ class NonNegativeFit:
         return np.concatenate(list(in_order(fit, chunks(len(signal), 1024), threads)))
 
     def _settle(self, solutions: NDArray, right: NDArray) -> None:
-        voxels = np.arange(len(solutions))
-        negative = np.full((len(solutions), len(self._constraints)), -1, np.float32)
+        voxels, negative = np.arange(len(solutions)), solutions @ self._to_amplitudes < 0
+        sums = negative.astype(np.float32) @ self._summed
         for _ in range(MAX_ITERATIONS):
-            count = _keep_changed(solutions[voxels] @ self._constraints.T, negative, voxels)
-            if not count:
-                return
-            voxels = voxels[:count]
-            sums = self._summed.T @ negative[:count].T
             _solve_voxels(solutions, right, voxels, self._normal, sums, self._products)
+            amplitudes = solutions[voxels] @ self._to_amplitudes
+            voxels = voxels[: _keep_changed(amplitudes, voxels, negative, sums, self._summed)]
+            if not len(voxels):
+                return
 
 
 @kernel
-def _keep_changed(amplitudes: NDArray, negative: NDArray, voxels: NDArray) -> int:
-    """Move the voxels in which a sign changed to the front, with their new signs, and count them."""
-    count = 0
-    for row in range(len(amplitudes)):
-        changes = np.float32(0)
-        for direction in range(amplitudes.shape[1]):
-            changes += abs(np.float32(amplitudes[row, direction] < 0) - negative[row, direction])
-        if changes > 0:
-            for direction in range(amplitudes.shape[1]):
-                negative[count, direction] = amplitudes[row, direction] < 0
-            voxels[count] = voxels[row]
+def _keep_changed(
+    amplitudes: NDArray, voxels: NDArray, negative: NDArray, sums: NDArray, summed: NDArray
+) -> int:
+    """Bring the signs and their sums up to date. Move the changed voxels to the front, and count them."""
+    flips, flipped = np.empty(len(summed), np.uint8), np.empty(len(summed) + 1, np.uint32)
+    eights, count = flips.view(np.uint64), 0
+    for row in range(len(voxels)):
+        voxel, changes = np.uint32(voxels[row]), 0
+        for direction in range(len(flips)):
+            flips[direction] = (amplitudes[row, direction] < 0) != negative[voxel, direction]
+        for word in range(len(eights)):
+            if eights[word]:
+                for byte in range(8):
+                    flipped[changes] = 8 * word + byte
+                    changes += flips[8 * word + byte]
+        for change in range(changes):
+            turned = flipped[change]
+            negative[voxel, turned] = not negative[voxel, turned]
+            sign = np.float32(1 if negative[voxel, turned] else -1)
+            for term in range(summed.shape[1]):
+                sums[voxel, term] += sign * summed[turned, term]
+        if changes:
+            voxels[count] = voxel
             count += 1
     return count
 
@@ -100,13 +113,14 @@ def _solve_voxels(
     # The right-hand side is one more row of the triangle, so factorising also substitutes forward.
     system, own_sums = (
         np.zeros((len(normal) + size, lanes), np.float32),
-        np.zeros((len(sums), lanes), np.float32),
+        np.zeros((sums.shape[1], lanes), np.float32),
     )
     for start in range(0, len(voxels), lanes):
         used = min(lanes, len(voxels) - start)
-        for row in range(len(sums)):
-            for lane in range(used):
-                own_sums[row, lane] = sums[row, np.uint64(start + lane)]
+        for lane in range(used):
+            voxel = np.uint32(voxels[start + lane])
+            for row in range(len(own_sums)):
+                own_sums[row, lane] = sums[voxel, row]
         for entry in range(len(normal)):
             value = normal[entry]
             for lane in range(lanes):
