@@ -7,6 +7,8 @@ import pytest
 
 from smallvessel.interfaces.io.tables import read_table
 
+pytestmark = pytest.mark.slow
+
 
 def added():
     import_module("toy_app").add_pipelines()

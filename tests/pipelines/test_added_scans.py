@@ -9,6 +9,8 @@ from smallvessel.interfaces.io.tables import read_table
 from smallvessel.interfaces.publishing.records import Provenance, SessionFolder
 from smallvessel.pipelines.dataset.inventory import take_inventory, unseen_change
 
+pytestmark = pytest.mark.slow
+
 DWI = "sub-01/dwi/sub-01_dwi.nii.gz"
 
 

@@ -7,6 +7,8 @@ import signal
 import psutil
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def is_gone(pid):
     try:

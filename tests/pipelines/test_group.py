@@ -15,7 +15,7 @@ from smallvessel.bids_examples.group_derivatives import Recipe, write_group_exam
 from smallvessel.pipelines.cli import main
 from smallvessel.pipelines.state.status import SessionStatus, SubjectStatus
 
-pytestmark = pytest.mark.xdist_group("group")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("group")]
 
 SVD = "=1+1</script><b id=x>"
 QUICK = ["--nprocs", 1, "--sweep-densities", 0.15, 0.3, "--sweep-streamlines", 3, "--permutations", 40]

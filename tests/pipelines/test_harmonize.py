@@ -36,7 +36,7 @@ from smallvessel.pipelines.harmonize.sites import assign_sites
 from smallvessel.pipelines.options.participant import request_from
 from smallvessel.pipelines.state.stamps import digest
 
-pytestmark = pytest.mark.xdist_group("harmonize")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("harmonize")]
 
 ODD = "St. <b>Mary's</b>/$2$"
 # b, directions, and the factors on diffusivity and anisotropy

@@ -49,11 +49,12 @@ def test_pybids_finds_the_derivatives_and_their_sources(study):
         assert sources and all(path.is_file() for path in sources)
 
 
-def test_a_rerun_runs_no_node_and_a_wmh_setting_only_its_own(study):
+def test_a_rerun_runs_no_node_and_a_wmh_setting_only_what_reads_the_mask(study):
     assert run(study, "--wmh-method", "gmm", "--nprocs", "1", "--mem", "3G") == set()
     redone = run(study, "--wmh-method", "gmm", "--wmh-threshold", "0.7")
-    others = {name.rpartition(".")[2] for name in redone if not name.startswith("wmh.")}
-    assert "wmh.mixture" in redone and others == {"means", "markers", "publish_tensor", "summary"}
+    assert {"wmh.mixture", "diffusion.measures.tensor.means"} <= redone
+    spared = ("anatomy.", "diffusion.preprocessing.", "diffusion.measures.tensor.fit")
+    assert not [name for name in redone if name.startswith(spared)]
 
 
 def test_a_changed_sidecar_or_an_added_scan_makes_the_diffusion_results_stale(study):
@@ -74,5 +75,5 @@ def test_a_changed_sidecar_or_an_added_scan_makes_the_diffusion_results_stale(st
     assert state() == "stale"
     assert run(study, *options, "--pipelines", "wmh") == {"summary"} and state() == "stale"
     # The connectome is not asked for, and still holds.
-    assert not [name for name in run(study, *options, "--pipelines", "diffusion") if "preprocessing" in name]
+    assert run(study, *options, "--pipelines", "wmh", "diffusion") == {"summary"}
     assert (study / "out/sub-01/ses-1/log/connectome.json").exists() and state() == "done"

@@ -8,6 +8,8 @@ from smallvessel.pipelines.cli import parse_arguments
 from smallvessel.pipelines.options.participant import settings_from
 from smallvessel.pipelines.state.latest_settings import options_digest
 
+pytestmark = pytest.mark.slow
+
 BOTH = ["sub-01.register", "sub-01.segment"]
 
 

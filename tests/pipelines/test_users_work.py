@@ -7,6 +7,8 @@ import pytest
 
 from smallvessel.interfaces.io.tables import read_table
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def masks(toy):
