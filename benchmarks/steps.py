@@ -39,8 +39,8 @@ def anatomy(
     return Findings.load(done)
 
 
-def wmh(flair: Path, folder: Path, lesion_mask: Path | None = None) -> Findings:
-    """The default method, after `anatomy`. The final mask is measure/mask.nii.gz."""
+def wmh(flair: Path, folder: Path, lesion_mask: Path | None = None, method: str = "combined") -> Findings:
+    """By `combined` or `cnn`, after `anatomy`. The final mask is measure/mask.nii.gz."""
 
     def run(name: str, step) -> dict:
         (folder / name).mkdir(exist_ok=True)
@@ -53,16 +53,18 @@ def wmh(flair: Path, folder: Path, lesion_mask: Path | None = None) -> Findings:
         labels = files("tissues", "structures", "priors")
         labels |= {"flair": folder / "corrected.nii.gz", "lesion_mask": lesion_mask}
         cnn = run("cnn", SegmentWMH(flair=flair, **files("regions")))
-        gmm = run("gmm", SegmentMixture(settings=MixtureSettings(), **labels))
-        both = {
-            f"{by}_{name}": found[name]
-            for by, found in (("cnn", cnn), ("gmm", gmm))
-            for name in ("mask", "probability")
-        }
-        mask = run("combine", CombineMethods(**both, cnn_findings=cnn["findings"], lesion_mask=lesion_mask))[
-            "mask"
-        ]
-        context = {"method": "combined", "original": flair, "anatomy": folder / "done.json"}
+        mask = cnn["mask"]
+        if method == "combined":
+            gmm = run("gmm", SegmentMixture(settings=MixtureSettings(), **labels))
+            both = {
+                f"{by}_{name}": found[name]
+                for by, found in (("cnn", cnn), ("gmm", gmm))
+                for name in ("mask", "probability")
+            }
+            mask = run(
+                "combine", CombineMethods(**both, cnn_findings=cnn["findings"], lesion_mask=lesion_mask)
+            )["mask"]
+        context = {"method": method, "original": flair, "anatomy": folder / "done.json"}
         measured = run("measure", MeasureWMH(mask=mask, **context, **labels, **files("lobes", "to_template")))
         places = files("tissues", "structures", "to_template", "from_template")
         located = run("locate", LocateWMH(mask=measured["mask"], **places))

@@ -1,6 +1,6 @@
 """How far each WMH marker moves when one real 1 mm FLAIR is cut into other slices, or made noisier.
 
-python benchmarks/wmh_repeatability.py SCRATCH_FOLDER [--heads ms02 ms01]
+python benchmarks/wmh_repeatability.py SCRATCH_FOLDER [--heads ms02 ms01] [--quick]
 
 Each cell is the difference from the first cut, in per cent of the mean of the two.
 """
@@ -13,7 +13,7 @@ import numpy as np
 import steps
 from scipy.spatial.transform import Rotation
 
-from smallvessel.algorithms.anatomy.settings import RegistrationSettings
+from smallvessel.algorithms.anatomy.settings import SLOPPY_REGISTRATION, RegistrationSettings
 from smallvessel.algorithms.image.resample import sample
 from smallvessel.algorithms.image.volume import Grid, Volume, bounding_box, transform_points
 from smallvessel.interfaces.io.images import load_volume, save_volume
@@ -47,14 +47,14 @@ def cut(scan: Volume, thickness: int, tilt: float, shift: float, noise: float) -
     return Volume(np.hypot(data + real, imaginary) * (data > 0), affine @ slices)
 
 
-def repeatability(scratch: Path, heads: list[str]) -> list[dict]:
+def repeatability(scratch: Path, heads: list[str], quick: bool) -> list[dict]:
     rows = {}
     for head in heads:
         scan, found = load_volume(DATA / f"wmh/sub-{head}/anat/sub-{head}_FLAIR.nii.gz"), []
         for name, settings in CUTS.items():
             flair = save_volume(cut(scan, *settings), scratch / f"{head}-{name}/flair.nii")
-            steps.anatomy(flair, flair.parent, RegistrationSettings())
-            found.append(steps.wmh(flair, flair.parent).markers)
+            steps.anatomy(flair, flair.parent, SLOPPY_REGISTRATION if quick else RegistrationSettings())
+            found.append(steps.wmh(flair, flair.parent, method="cnn" if quick else "combined").markers)
         for marker in in_defined_order(found[0].keys() - {"wmh_method", "excluded_lesion_ml"}):
             base, *values = np.array([markers[marker] for markers in found], float)
             row = rows.setdefault(marker, {"marker": marker}) | {head: float(f"{base:.3g}")}
@@ -68,5 +68,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scratch", type=Path)
     parser.add_argument("--heads", nargs="+", default=["ms02"])
+    parser.add_argument(
+        "--quick", action="store_true", help="the network alone, and the registration of --sloppy"
+    )
     args = parser.parse_args()
-    print(format_tsv(repeatability(args.scratch.absolute(), args.heads)), end="")
+    print(format_tsv(repeatability(args.scratch.absolute(), args.heads, args.quick)), end="")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
+from numpy.typing import NDArray
 
 from smallvessel.algorithms.anatomy.alignment import align_scans
 from smallvessel.algorithms.anatomy.bias import correct_bias
@@ -37,18 +38,17 @@ def load_scan(path: str | Path) -> Volume:
         return normalise(load_volume(path))
 
 
-def _intensity_findings(path: str | Path, icv: Volume) -> Findings:
-    """What was undone on reading the scan, and what cannot be."""
+def _intensity_findings(path: str | Path, brain: NDArray) -> Findings:
+    """What was undone on reading the scan, and what cannot be. `brain` is a mask on its grid."""
     stored, name = load_volume(path).data, Path(path).name
-    levels = stored_levels(stored)
-    findings = Findings(flags=clipping_flags(stored[icv.data], levels))
+    levels, notes = stored_levels(stored), []
     if was_wrapped(path):
-        findings.notes.append(f"{name} holds unsigned integers stored as signed; they were read as unsigned.")
-    if levels.fill is not None or abs(levels.zero) > 0.05 * (np.median(stored[icv.data]) - levels.zero):
-        findings.notes.append(
-            f"{name} was rescaled or its background filled; {levels.zero:.4g} was taken to mean no signal."
+        notes.append(f"{name} holds unsigned integers stored as signed; they were read as unsigned.")
+    if levels.fill is not None or abs(levels.zero) > 0.05 * (np.median(stored[brain]) - levels.zero):
+        notes.append(
+            f"{name} was rescaled or its background filled; {levels.zero:.4g} was taken for no signal."
         )
-    return findings
+    return Findings(flags=clipping_flags(stored[brain], levels), notes=notes)
 
 
 class _ExtractInputs(StepInputs):
@@ -65,7 +65,7 @@ class _ExtractOutputs(TraitedSpec):
 class ExtractBrain(Step):
     input_spec = _ExtractInputs
     output_spec = _ExtractOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         scan, contrast = load_scan(self.inputs.scan), self.inputs.contrast
@@ -75,7 +75,7 @@ class ExtractBrain(Step):
             else:
                 icv = icv_from_template(scan, contrast, load_template(), folder, self.inputs.seed)
                 how = "registration of the template"
-        findings = _intensity_findings(self.inputs.scan, icv)
+        findings = _intensity_findings(self.inputs.scan, icv.data)
         findings.flags |= header_doubts(self.inputs.scan)
         findings.methods.append(f"The brain was found on the {contrast} by {how}.")
         if is_stripped(scan):
@@ -103,7 +103,7 @@ class _AlignOutputs(TraitedSpec):
 class AlignT1w(Step):
     input_spec = _AlignInputs
     output_spec = _AlignOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, t1w = load_scan(self.inputs.flair), load_scan(self.inputs.t1w)
@@ -113,6 +113,7 @@ class AlignT1w(Step):
         findings = Findings(
             markers, alignment_flags(correlation), methods=["The T1w was aligned rigidly to the FLAIR."]
         )
+        findings.notes = _intensity_findings(self.inputs.t1w, head_tissue(t1w)).notes
         return {
             "t1w": save_beside(moved, self.inputs.flair, folder / "t1w.nii"),
             "transform": save_rigid(pose, folder / "rigid.txt", self.inputs.t1w, self.inputs.flair),
