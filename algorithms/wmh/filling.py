@@ -9,6 +9,7 @@ from smallvessel.algorithms.image.signal import stored_levels
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 _RIM_MM = 1.5  # the partial volume around a lesion
+_DEPTH_MM = 2.0  # of the white matter that is copied, to be clear of the cortex's partial volume
 _REACHES_MM = (20.0, 8.0, 4.0)  # Gaussian SDs; each takes over from the last where it finds enough
 _FLUID = 0.45  # of white matter's signal
 _FEWEST_DONORS = 100
@@ -25,7 +26,7 @@ def fill_lesions(t1w: Volume, wmh: NDArray, white: NDArray, seed: int = 0) -> Vo
     box = bounding_box(wmh, _REACHES_MM[0] / t1w.spacing)
     scan, wmh, white = t1w.cropped(box), wmh[box], white[box] | wmh[box]
     near = dilate(wmh, _RIM_MM, scan.spacing)
-    donors = erode(white, 1, scan.spacing) & ~near
+    donors = erode(white, max(_DEPTH_MM, scan.spacing.min()), scan.spacing) & ~near
     if np.count_nonzero(donors) < _FEWEST_DONORS:
         return t1w
     # Labels from the FLAIR take in some cortex, which is darker.

@@ -32,6 +32,7 @@ class _FillOutputs(TraitedSpec):
 class FillLesions(Step):
     input_spec = _FillInputs
     output_spec = _FillOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
