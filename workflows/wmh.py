@@ -38,10 +38,9 @@ def init_wmh_wf(
     assert session.flair is not None
     original = session.flair.path
     workflow = Workflow("wmh")
-    inputs, outputs = (
-        fields_node("inputnode", *INPUTS),
-        fields_node("outputnode", "wmh_mask", "excluded_mask"),
-    )
+    # Only clicks add to the anatomy's excluded lesions. Else tracking would wait on, and rerun with, the WMH.
+    offered = {"wmh_mask": "mask"} | ({"excluded_mask": "excluded_mask"} if session.clicks else {})
+    inputs, outputs = fields_node("inputnode", *INPUTS), fields_node("outputnode", *offered)
     method = "user" if session.wmh_mask else settings.method
     alone = settings.threshold if method != "combined" else None
     steps: dict[str, Node] = {}
@@ -79,7 +78,7 @@ def init_wmh_wf(
         [
             (inputs, measure, [*anatomy, ("findings", "anatomy")]),
             (final, measure, [("mask", "mask"), ("probability", "probability")]),
-            (measure, outputs, [("mask", "wmh_mask"), ("excluded_mask", "excluded_mask")]),
+            (measure, outputs, [(own, name) for name, own in offered.items()]),
         ]
     )
     locate = Node(LocateWMH(), "locate", mem_gb=0.8)
