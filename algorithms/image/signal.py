@@ -40,7 +40,8 @@ def stored_levels(data: NDArray) -> Levels:
         above = tissue - darkest
         typical = darkest + float(np.median(above[above >= 0.2 * np.percentile(above, 98)]))
         low, high = (share * (typical - blank) for share in _DARKEST_TISSUE)
-        if not low <= darkest - blank <= high:
+        # Where most of the tissue lies at that level, as in a drawn phantom, it is no floor.
+        if not low <= darkest - blank <= high and np.median(above) > 0:
             return Levels(darkest, blank)
     floor = float(np.percentile(sample, 0.5))
     if floor < -_RINGING * np.percentile(tissue, 99):  # tools that z-score often leave the zeros as they were

@@ -27,4 +27,6 @@ def test_threshold_then_measures(tmp_path, monkeypatch, density, flags):
     assert markers["global_efficiency_fa"] == pytest.approx(bct.efficiency_wei(fa * kept), abs=1e-9)
     assert [int(row["degree"]) for row in read_table(outputs.node_measures)] == kept.sum(axis=0).tolist()
     described = tomllib.loads((files("smallvessel.resources") / "markers/network.toml").read_text())
-    assert set(markers) == {name for name in described if not name.startswith(("pipeline", "streamline_"))}
+    assert set(markers) == {
+        name for name in described if not name.startswith(("pipeline", "streamline_", "tracking_"))
+    }
