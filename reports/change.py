@@ -16,7 +16,7 @@ from smallvessel.algorithms.image.volume import Volume
 from smallvessel.reports.change_charts import draw_courses
 from smallvessel.reports.page import Figure, Published, Section, Table
 from smallvessel.reports.slices import AXIAL, Cut, mosaic
-from smallvessel.resources.marker_definitions import describe
+from smallvessel.resources.marker_definitions import PER_YEAR, describe
 
 _Row = Mapping[str, Any]
 _SLICES = 5
@@ -120,7 +120,7 @@ def _with_legend(drawing: Drawing) -> Drawing:
 def _table(rows: list[_Row]) -> Section:
     lines = []
     for name in rows[0]:
-        if name not in _NOT_SHOWN and not name.endswith("_per_year"):
+        if name not in _NOT_SHOWN and not name.endswith(PER_YEAR):
             entry = describe(name)
             lines.append([name, *(row[name] for row in rows), entry.get("Units", ""), entry["Description"]])
     caption = "The subject's change.tsv also has the rates a year."

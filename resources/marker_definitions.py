@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+PER_YEAR = "_per_year"  # ends the column of a rate, which an entry with `rate = true` has
 FOLDER = Path(__file__).parent / "markers"
 # Files in this order give the columns theirs; any other follows.
 _ORDER = ("session", "wmh", "anatomy", "diffusion", "network")
@@ -38,6 +39,8 @@ def describe(column: str) -> dict[str, str]:
     """A column's entry in a BIDS sidecar."""
     base = _defined_name(column)
     entry = marker_definitions()[base] if base else {"description": column}
+    if entry.get("rate") and column == f"{base}{PER_YEAR}":
+        return {"Description": f"{entry['description']}, a year", "Units": f"{entry.get('units', '1')}/year"}
     variant = f" ({column[len(base) + 1 :]})" if base and base != column else ""
     units = {"Units": entry["units"]} if entry.get("units") else {}
     return {"Description": entry["description"] + variant, **units}

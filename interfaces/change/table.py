@@ -13,10 +13,10 @@ from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.tables import write_tsv
 from smallvessel.interfaces.publishing.findings import Findings
 from smallvessel.interfaces.publishing.records import FORMAT_VERSION
-from smallvessel.resources.marker_definitions import describe, in_defined_order, marker_definitions
+from smallvessel.resources.marker_definitions import PER_YEAR, describe, in_defined_order, marker_definitions
 
 _Pair = tuple[str, str]
-_PER_YEAR, _SLOPPY = "_per_year", "sloppy"
+_SLOPPY = "sloppy"
 _ALWAYS = ("wmh_gained_ml", "wmh_lost_ml", "wmh_net_ml", "new_lesion_count")
 
 
@@ -105,7 +105,7 @@ class TabulateChange(Step):
             years, values = self._years(pair), {name: found.markers.get(name) for name in measured}
             timed = years if years and years >= MIN_YEARS_FOR_RATE else None
             rates = {
-                name + _PER_YEAR: value / timed if timed and (value := values[name]) is not None else None
+                name + PER_YEAR: value / timed if timed and (value := values[name]) is not None else None
                 for name in with_rate
             }
             first = {
@@ -119,7 +119,7 @@ class TabulateChange(Step):
             }
             rows.append(first | values | rates)
         sidecar = {
-            **{column: _describe(column) for column in rows[0]},
+            **{column: describe(column) for column in rows[0]},
             "Sources": self.inputs.scans,
             "QualityFlags": {_name(pair): found.flags for pair, found in pairs.items()},
             "Notes": {_name(pair): found.notes for pair, found in pairs.items()},
@@ -137,13 +137,6 @@ class TabulateChange(Step):
 
 def _name(pair: _Pair) -> str:
     return f"ses-{pair[0]} to ses-{pair[1]}"
-
-
-def _describe(column: str) -> dict[str, str]:
-    entry = describe(column.removesuffix(_PER_YEAR))
-    if not column.endswith(_PER_YEAR):
-        return entry
-    return {"Description": f"{entry['Description']}, a year", "Units": f"{entry.get('Units', '1')}/year"}
 
 
 def _summary(pairs: dict[_Pair, Findings]) -> Findings:
