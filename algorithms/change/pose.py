@@ -5,6 +5,7 @@ directions (after Reuter et al., NeuroImage 2012), so swapping the visits swaps 
 """
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from scipy.spatial.transform import Rotation
 from smallvessel.algorithms.image.resample import sample
 from smallvessel.algorithms.image.volume import Volume, transform_points
 
+Freedom = Literal["rigid", "scaled", "affine"]
 Poses = tuple[NDArray, NDArray]
 _STEPS = 12
 _SETTLED_MM = 0.005
@@ -38,11 +40,11 @@ def is_scanned(scan: Volume, points: NDArray, margin_mm: float = 0) -> NDArray[n
     return inside
 
 
-def refine_poses(scans: Sequence[Volume], poses: Poses, points: NDArray, rigid: bool) -> Poses:
+def refine_poses(scans: Sequence[Volume], poses: Poses, points: NDArray, freedom: Freedom) -> Poses:
     """Robust Gauss-Newton on the scans' difference at common `points`, allowing for a smooth gain."""
     centre = points.mean(0)
     offsets = (points - centre).astype(float)
-    generators = _generators(rigid)
+    generators = _generators(freedom)
     motions = np.einsum("gij,nj->ngi", generators[:, :3], np.c_[offsets, np.ones(len(offsets))])
     smooth_terms = _quadratic_terms(offsets / 100)
     to_centre = np.eye(4)
@@ -58,7 +60,10 @@ def refine_poses(scans: Sequence[Volume], poses: Poses, points: NDArray, rigid: 
             break
         mean = (first + second)[:, None] / 2
         by_motion = np.einsum("ngi,ni->ng", motions, (first_slope + second_slope) / 2)
-        design = np.c_[by_motion, smooth_terms * mean, np.ones_like(mean), np.minimum(mean, 1.5) ** 2]
+        if freedom == "scaled":  # on the skull's shell, a gain that goes with r² would pass for its size
+            design = np.c_[by_motion, smooth_terms[:, :4] * mean]
+        else:
+            design = np.c_[by_motion, smooth_terms * mean, np.ones_like(mean), np.minimum(mean, 1.5) ** 2]
         step = robust_fit(design[seen], (first - second)[seen])[: len(generators)]
         half = to_centre @ expm(np.tensordot(step, generators, 1) / 2) @ np.linalg.inv(to_centre)
         poses = poses[0] @ np.linalg.inv(half), poses[1] @ half
@@ -78,17 +83,20 @@ def robust_fit(design: NDArray, values: NDArray, rounds: int = 4) -> NDArray:
     return solution
 
 
-def _generators(rigid: bool) -> NDArray:
+def _generators(freedom: Freedom) -> NDArray:
     """Small motions as 4×4 matrices: shifts of 1 mm, and turns or strains of 1%."""
     units = np.eye(16).reshape(4, 4, 4, 4)
-    if rigid:
-        linear = [units[i, j] - units[j, i] for i, j in ((0, 1), (0, 2), (1, 2))]
-    else:
-        linear = list(units[:3, :3].reshape(9, 4, 4))
+    turns = [units[i, j] - units[j, i] for i, j in ((0, 1), (0, 2), (1, 2))]
+    linear = {
+        "rigid": turns,
+        "scaled": [*turns, np.diag([1.0, 1, 1, 0])],
+        "affine": list(units[:3, :3].reshape(9, 4, 4)),
+    }[freedom]
     return np.array([*units[:3, 3], *(np.array(linear) / 100)])
 
 
 def _quadratic_terms(offsets: NDArray) -> NDArray:
+    """The constant and the three linear ones come first."""
     padded = np.c_[np.ones(len(offsets)), offsets]
     rows, columns = np.triu_indices(4)
     return padded[:, rows] * padded[:, columns]

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from smallvessel.algorithms.change.pose import Poses, is_scanned, refine_poses, rigid_fit
+from smallvessel.algorithms.change.pose import Freedom, Poses, is_scanned, refine_poses, rigid_fit
 from smallvessel.algorithms.change.visit import Visit
 from smallvessel.algorithms.image.morphology import distance_to
 from smallvessel.algorithms.image.resample import downsample, regrid, sample, smooth
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 
 Visits = tuple[Visit, Visit]
+_LEVELS: tuple[tuple[float, Freedom], ...] = ((4.0, "rigid"), (1.5, "affine"))  # with their blur, in mm
 _POINTS = 25_000
 _MARGIN_MM = 6
-_SKULL_MM = (4.0, 11.0)  # outside the intracranial mask, and beyond the blur of the brain
+_SKULL_MM = (3.0, 13.0)  # outside the intracranial mask: bone and scalp, with edges of both signs
+_BLUR_REACH_MM = 3
 _FEWEST_POINTS = 1000
 
 
@@ -53,13 +55,13 @@ def find_space(visits: Visits) -> PairSpace | None:
     heads = [downsample(visit.flair.with_data(visit.tissues > 0), 3) for visit in visits]
     grid = _grid_around(heads, poses)
     scans = [_capped(visit.flair) for visit in visits]
-    for sigma_mm, rigid in ((4.0, True), (1.5, False)):
+    for sigma_mm, freedom in _LEVELS:
         points = _scattered(regrid(grid, 3))
         inside = np.logical_and(*(at > 0.99 for at in _sampled(heads, poses, points)))
         if inside.sum() < _FEWEST_POINTS:
             return None
         blurred = _blurred_alike(scans, sigma_mm)
-        poses = refine_poses(blurred, poses, points[inside][:_POINTS], rigid)
+        poses = refine_poses(blurred, poses, points[inside][:_POINTS], freedom)
     shares = _sampled(heads, poses, points)
     seen = [is_scanned(v.flair, transform_points(p, points)) for v, p in zip(visits, poses, strict=True)]
     overlap = min((share * seen[1 - n]).sum() / share.sum() for n, share in enumerate(shares))
@@ -119,15 +121,21 @@ def _blurred_alike(scans: list[Volume], sigma_mm: float) -> list[Volume]:
 def _skull_scaling(
     visits: Visits, scans: list[Volume], heads: list[Volume], poses: Poses, grid: Grid
 ) -> float | None:
-    """From the vault alone, since the jaw and the neck move. None if either scan came stripped."""
+    """From the vault alone, since the jaw and the neck move. None if either scan came stripped.
+
+    The skull may differ from the brain's alignment by one factor only. A vault has no floor, and often no top
+    in the scan, so a stretch of its own along each axis could not be told from a shift.
+    """
     wider = regrid(grid, 2.5)
     wider = wider.cropped(tuple(slice(-4, size + 4) for size in wider.shape))
     inside = np.maximum(*_sampled(heads, poses, wider.points())) > 0.5
     distance, points = Volume(distance_to(inside, wider.spacing), wider.affine), _scattered(wider)
     away = sample(distance, points)
     vault = points[:, 2] > -10 + 0.3 * points[:, 1]  # above the orbits in front, and the neck behind
-    points = points[(away > _SKULL_MM[0]) & (away < _SKULL_MM[1]) & vault][:_POINTS]
+    points = points[(away > _SKULL_MM[0]) & (away < _SKULL_MM[1]) & vault]
+    for scan, pose in zip(scans, poses, strict=True):  # the blur is one-sided at the edge of a scan
+        points = points[is_scanned(scan, transform_points(pose, points), _BLUR_REACH_MM)]
     if len(points) < _FEWEST_POINTS or any(np.mean(at > 0.2) < 0.25 for at in _sampled(scans, poses, points)):
         return None
-    first, second = refine_poses(scans, poses, points, rigid=False)
+    first, second = refine_poses(scans, poses, points[:_POINTS], "scaled")
     return float(np.linalg.det(second) / np.linalg.det(first))

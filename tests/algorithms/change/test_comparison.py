@@ -9,6 +9,7 @@ from smallvessel.algorithms.change.comparison import compare_visits
 from smallvessel.algorithms.change.lesions import GAINED, Change
 from smallvessel.algorithms.change.maps import draw_change
 from smallvessel.algorithms.change.protocol import sidecar_flags
+from smallvessel.algorithms.change.space import find_space
 
 MOVED = {"degrees": 8, "shift_mm": 1.5, "seed": 1}
 GROWS, SHRINKS, VANISHES, CAVITATES = (16, 12, 8), (-17, -14, 6), (-15, 14, -6), (15, -14, -8)
@@ -108,6 +109,11 @@ def test_atrophy_is_told_from_the_scanners_scaling(make_visit, baseline):
     found = compare_visits((baseline, other)).markers
     assert found["scanner_scaling_percent"] == pytest.approx(3.03, abs=0.3)
     assert found["brain_change_percent"] == pytest.approx(-2.97, abs=0.4)
+
+
+@pytest.mark.parametrize("how", [{"shift_mm": 1}, {"heights": (-45, 27), "shift_mm": -2}])
+def test_a_skull_that_the_scan_cuts_shows_no_scaling(how, make_visit, baseline):
+    assert find_space((baseline, make_visit(seed=2, **how))).scanner_scaling == pytest.approx(1, abs=0.005)
 
 
 def test_wider_ventricles_are_measured_and_are_no_lesion(make_visit, baseline):
