@@ -15,7 +15,7 @@ Visits = tuple[Visit, Visit]
 _LEVELS: tuple[tuple[float, Freedom], ...] = ((4.0, "rigid"), (1.5, "affine"))  # with their blur, in mm
 _POINTS = 25_000
 _MARGIN_MM = 6
-_SKULL_MM = (3.0, 13.0)  # outside the intracranial mask: bone and scalp, with edges of both signs
+_SKULL_MM = (2.5, 10.5)  # outside the intracranial mask: the bone, and the inner part of the scalp
 _BLUR_REACH_MM = 3
 _FEWEST_POINTS = 1000
 

@@ -121,7 +121,7 @@ def test_wider_ventricles_are_measured_and_are_no_lesion(make_visit, baseline):
     found = compare_visits((baseline, other)).markers
     truth = 4 / 3 * np.pi * 6 * 16 * 6 * ((7 / 6) ** 3 - 1) / 1000
     assert found["ventricle_change_ml"] == pytest.approx(truth, rel=0.15)
-    assert found["wmh_gained_ml"] + found["wmh_lost_ml"] < 0.02
+    assert found["wmh_gained_ml"] + found["wmh_lost_ml"] < 0.04 * found["wmh_stable_ml"]
 
 
 def test_users_masks_and_either_visits_exclusions_hold(baseline, later):
