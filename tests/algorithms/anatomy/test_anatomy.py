@@ -28,7 +28,7 @@ from smallvessel.bids_examples.person import make_person
 from smallvessel.bids_examples.structural import scan_structure
 from smallvessel.interfaces.io.template import load_template
 
-pytestmark = pytest.mark.xdist_group("anatomy")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("anatomy")]
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
 from smallvessel.interfaces.io.wmh_model import load_model
 from smallvessel.resources.template import template_file
 
-pytestmark = pytest.mark.xdist_group("cnn")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cnn")]
 
 
 @pytest.fixture(scope="module")

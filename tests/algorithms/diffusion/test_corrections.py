@@ -27,6 +27,7 @@ def mask_of(series):
     return brain_mask(series.mean_b0(), series.mean_weighted())
 
 
+@pytest.mark.slow
 def test_motion_eddy_and_drift_are_recovered(tissue, as_series):
     scan = scan_dwi(tissue.signal, Protocol(directions=14, b0s=2), Artefacts(2.0, 0.015, -0.05), seed=3)
     series = correct_motion(as_series(scan), sloppy=True).series
@@ -93,6 +94,7 @@ def remaining_error(field, rigid, series):
     ) / np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 def test_a_reversed_pair_gives_the_field_and_one_joined_scan(distorted):
     forward, reverse = distorted
     # The head lies 3 mm higher in the second scan, whose gain is twice as high.
@@ -111,6 +113,7 @@ def test_a_reversed_pair_gives_the_field_and_one_joined_scan(distorted):
     assert differences[1] < 0.5 * differences[0]
 
 
+@pytest.mark.slow
 def test_the_t1w_halves_the_displacement(distorted):
     series, anatomy = (
         distorted[0],

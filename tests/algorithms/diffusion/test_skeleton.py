@@ -84,6 +84,7 @@ def test_the_shipped_skeleton_lies_in_white_matter():
 
 
 @pytest.mark.parametrize("padded", [False, True])
+@pytest.mark.slow
 def test_a_turned_half_brain_is_placed_and_not_stretched(padded):
     target, pose = load_target(), np.eye(4)
     pose[:3, :3], pose[:3, 3] = (

@@ -25,6 +25,7 @@ def truth(brain):
     return Warp(brain.with_data(2.5 * field / field[10:-10, 10:-10, 10:-10].std()))
 
 
+@pytest.mark.slow
 def test_a_known_warp_is_found_at_least_as_well_as_by_ants_syn(brain, truth, tmp_path):
     fixed = truth.pull(brain, brain.grid)
     points = brain.grid.points()[fixed.data > 0.3]
@@ -43,6 +44,7 @@ def test_a_known_warp_is_found_at_least_as_well_as_by_ants_syn(brain, truth, tmp
     assert np.percentile(np.linalg.norm(back - points, axis=1), 99) < 0.3
 
 
+@pytest.mark.slow
 def test_a_rigid_move_is_found_the_same_way_twice_and_leaves_no_files(brain, tmp_path):
     move = np.eye(4)
     move[:3, :3], move[:3, 3] = Rotation.from_rotvec([4, -3, 5], degrees=True).as_matrix(), (3, -5, 2)

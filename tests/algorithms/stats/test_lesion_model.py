@@ -46,6 +46,7 @@ def test_simulated_masks_have_the_probability_asked_for():
     )
 
 
+@pytest.mark.slow
 def test_default_beats_the_best_smoothing_and_the_papers_fit(cohort):
     ages, masks, model = cohort
     years = np.unique(ages)
@@ -138,6 +139,7 @@ def test_a_cohort_that_cannot_carry_a_model_is_refused(ages, groups, cause):
 
 
 @pytest.mark.parametrize("fit", ["penalised", "paper"])
+@pytest.mark.slow
 def test_five_people_of_whom_one_has_lesions(fit):
     masks = simulate(range(5), theta=lambda age: 0.5 * blob(5) * (age == 4))
     atlas = fit_lesion_model(masks, [50, 51, 52, 70, 80], LesionModelSettings(fit)).atlases["all"]

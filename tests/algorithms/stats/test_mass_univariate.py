@@ -53,6 +53,7 @@ def paired_p(rng):
 
 
 @pytest.mark.parametrize("test", [skeleton_p, lesion_p, paired_p])
+@pytest.mark.slow
 def test_family_wise_error_on_200_null_datasets(test):
     rng = np.random.default_rng(0)
     rate = np.mean([test(rng).min() <= 0.05 + 1e-9 for _ in range(200)])

@@ -160,6 +160,7 @@ def test_two_visits_a_year_apart_give_the_t_test_of_change():
     assert not found.fit.spreads
 
 
+@pytest.mark.slow
 def test_null_trials_need_the_random_slope_and_say_so():
     rng, models = np.random.default_rng(0), ("y ~ years * arm + (years | participant_id)", "y ~ years * arm")
     tables = [Trial(people=40).draw(rng) for _ in range(80)]

@@ -12,7 +12,7 @@ from smallvessel.pipelines.tools_cli import main
 from smallvessel.resources.template import template_file
 
 needs_torch = pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="needs the train extra")
-pytestmark = pytest.mark.xdist_group("cnn")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cnn")]
 
 
 @pytest.fixture
