@@ -51,7 +51,7 @@ def add_slices(
         skipped = [n for n in (index - 1, index + 1) if 0 <= n < len(image) and n not in seen]
         box: tuple[slice, ...] = (slice(None),) * 3
         if within is not None:
-            if not (wanted := within[[index, *skipped]].any(0)).any():
+            if not (wanted := np.asarray(within[[index, *skipped]].any(0))).any():
                 continue
             box = (slice(None), *_box_around(wanted, stride))
         beside = None if context is None else context[(slice(None), *box)]

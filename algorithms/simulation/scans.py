@@ -38,9 +38,8 @@ def scan_phantom(
     image = degrade(slices.signal, rng, most_noise(phantom), pixel_mm)
     wmh = outline(slices.excess, slices.signal, image, phantom.contrast, phantom.disease, thickness_mm)
     image *= bias_field(image.shape, rng, 0.06)
-    image, regions, wmh, drawn = (
-        np.moveaxis(part, 0, 2) for part in (image, slices.regions.argmax(-1), wmh, slices.drawn)
-    )
+    image, wmh, drawn = np.moveaxis(image, 0, 2), np.moveaxis(wmh, 0, 2), np.moveaxis(slices.drawn, 0, 2)
+    regions = np.moveaxis(slices.regions.argmax(-1), 0, 2)
     flair = Volume(image, np.diag([*spacing, 1]))
     wmh = without_specks(wmh & ~drawn, spacing)
     return SimulatedScan(flair, flair.with_data(regions.astype(np.uint8)), wmh, drawn)

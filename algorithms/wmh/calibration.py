@@ -43,7 +43,7 @@ def agreement(probability: NDArray, threshold: float, reference: Volume) -> Agre
     true_lesions, true_count = ndimage.label(truth, FULLY_CONNECTED)
     counts = np.zeros((5, len(STRICTNESSES), len(MIN_SIZES_MM3)))
     for row, strictness in enumerate(STRICTNESSES):
-        mask = stricter(probability, strictness) >= threshold
+        mask = stricter(probability, float(strictness)) >= threshold
         # The app sizes a lesion whole. Label 2 then cuts it into the pieces that are scored.
         whole, scored = ndimage.label(mask, FULLY_CONNECTED)[0], mask & counted
         sizes = np.bincount(whole[mask])[whole[scored]]

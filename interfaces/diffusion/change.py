@@ -61,8 +61,10 @@ class CompareDiffusion(Step):
         )
         shared = self._project(labels) if len(labels) > 1 else None
         pairs = [
-            PairFindings(*pair, self._compare(*pair, labels, shared), self.inputs.harmonized)
-            for pair in self.inputs.pairs
+            PairFindings(
+                earlier, later, self._compare(earlier, later, labels, shared), self.inputs.harmonized
+            )
+            for earlier, later in self.inputs.pairs
         ]
         return {"pairs": save_pairs(folder / "pairs.json", pairs)}
 

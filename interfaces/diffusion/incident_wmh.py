@@ -56,5 +56,6 @@ class IncidentWmh(Step):
                 load_warp(inputs.from_anatomy),
                 {name: change.with_data(region) for name, region in regions.items()},
             )
-            pairs.append(PairFindings(*inputs.sessions, Findings(means), inputs.harmonized))
+            earlier, later = inputs.sessions
+            pairs.append(PairFindings(earlier, later, Findings(means), inputs.harmonized))
         return {"pairs": save_pairs(folder / "pairs.json", pairs)}
