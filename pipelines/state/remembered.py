@@ -16,11 +16,12 @@ def recall(status: SessionStatus | None, parts: Iterable[Part], run: RunSettings
     """The status keeps them while a part is withdrawn; the first release's outputs have only the records."""
     if run.forget_derivatives:
         return []
-    names = status.derivatives if status and status.derivatives is not None else None
-    paths = map(
-        Path, [n for part in parts for n in part.provenance.derived_inputs] if names is None else names
+    names = status.derivatives if status else None
+    if names is None:
+        names = [name for part in parts for name in part.provenance.derived_inputs]
+    return sorted(
+        {locate(at, run.output_dir, run.bids_dir, run.derivatives) or at for at in map(Path, names)}
     )
-    return sorted({locate(path, run.output_dir, run.bids_dir, run.derivatives) or path for path in paths})
 
 
 def root_of(path: Path) -> Path:

@@ -87,9 +87,11 @@ def folders_across(output_dir: Path, subject: str) -> list[SessionFolder]:
 
 
 def why_across_is_stale(
-    status: SubjectStatus, pipeline: str, visits: Sequence[Visit], wanted: Wanted
+    status: SubjectStatus, pipeline: str, visits: Sequence[Visit] | None, wanted: Wanted
 ) -> str | None:
-    wanted = replace(wanted, visits=visits_digest(visits))
+    """`visits` is None where the dataset is not at hand to give them."""
+    if visits is not None:
+        wanted = replace(wanted, visits=visits_digest(visits))
     found = parts_across(status.output_dir, status.subject, pipeline)
     return next(filter(None, (why_stale(folder, part, wanted) for folder, _, part in found)), None)
 
@@ -137,11 +139,7 @@ def _judged(
     if not entry:
         due = pipeline.name in wanted.options and calendar and calendar.visits(pipeline, sessions)
         return PublishedSession(folder, MISSING, f"Its visits are not compared. {RUN_AGAIN}") if due else None
-    if calendar:
-        reason = why_across_is_stale(status, pipeline.name, calendar.visits(pipeline, sessions), wanted)
-    else:
-        parts = parts_across(folder.output_dir, folder.subject, pipeline.name)
-        reason = next(filter(None, (why_stale(at, part, wanted) for at, _, part in parts)), None)
-    if reason:
+    visits = calendar.visits(pipeline, sessions) if calendar else None
+    if reason := why_across_is_stale(status, pipeline.name, visits, wanted):
         return PublishedSession(folder, STALE, f"{reason} {RUN_AGAIN}")
     return PublishedSession(folder, DONE, usable=True, results=frozenset([pipeline.name]))

@@ -86,7 +86,7 @@ def why_scans_are_waiting(folder: SessionFolder, parts: Collection[Part], wanted
     """By pipeline: those that were asked for when the session had no scan for them, and now has one."""
     waiting = {}
     done = {part.provenance.pipeline for part in parts}
-    for made in (part.provenance for part in parts if _is_archived(folder, wanted) is False):
+    for made in (part.provenance for part in parts if _dataset_at_hand(folder, wanted)):
         for name, pipeline in PIPELINES.items():
             own = set(pipeline.reads) & set(made.inventory) - set(_reads(made))
             if own and name not in done and (reason := _unseen(folder, made, own, wanted)):
@@ -99,7 +99,7 @@ def _is_not_whole(path: Path) -> str:
 
 
 def _changed_input(folder: SessionFolder, made: Provenance, wanted: Wanted) -> str | None:
-    at_hand = wanted.bids_dir if _is_archived(folder, wanted) is False else None
+    at_hand = _dataset_at_hand(folder, wanted)
     sources = {at_hand / name: stamp for name, stamp in made.inputs.items()} if at_hand else {}
     sources |= {folder.output_dir / name: stamp for name, stamp in made.results.items()}
     for name, stamp in made.derived_inputs.items():
@@ -113,8 +113,10 @@ def _changed_input(folder: SessionFolder, made: Provenance, wanted: Wanted) -> s
     return _unseen(folder, made, _reads(made), wanted) if at_hand and not folder.across_visits else None
 
 
-def _is_archived(folder: SessionFolder, wanted: Wanted) -> bool | None:
-    return not (wanted.bids_dir / f"sub-{folder.subject}").is_dir() if wanted.bids_dir else None
+def _dataset_at_hand(folder: SessionFolder, wanted: Wanted) -> Path | None:
+    """None without a dataset, or if this subject's scans are archived."""
+    top = wanted.bids_dir
+    return top if top and (top / f"sub-{folder.subject}").is_dir() else None
 
 
 def _reads(made: Provenance) -> Collection[str]:
