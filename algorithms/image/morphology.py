@@ -5,8 +5,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.image.volume import bounding_box
+from smallvessel.algorithms.image.voxel_kernels import stamp_surface
 
 FULLY_CONNECTED = np.ones((3, 3, 3), bool)
+_MOST_STAMPED_ROWS = 1500
 
 
 def distance_to(mask: NDArray, spacing: NDArray) -> NDArray[np.float32]:
@@ -23,8 +25,9 @@ def dilate(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
     ball = sum((offset * size) ** 2 for offset, size in zip(offsets, spacing, strict=True)) <= mm**2 + 1e-2
     grown = np.zeros(mask.shape, bool)
     # A distance map costs the same for any radius; a small ball is quicker.
-    if np.count_nonzero(ball) < 150:
-        grown[box] = ndimage.binary_dilation(mask[box], ball)
+    if np.count_nonzero(lengths := ball.sum(-1)) < _MOST_STAMPED_ROWS and mask.ndim == 3:
+        rows = np.column_stack([np.argwhere(lengths) - reach[:2], lengths[lengths > 0] // 2])
+        grown[box] = stamp_surface(np.ascontiguousarray(mask[box], bool), rows)
     else:
         grown[box] = distance_to(mask[box], spacing) ** 2 <= mm**2 + 1e-2
     return grown

@@ -5,7 +5,7 @@ from nibabel import orientations
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
+from smallvessel.algorithms.image.volume import Grid, Volume, contiguous, transform_points
 from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, trilinear
 
 _SLAB_VOXELS = 2**19
@@ -14,7 +14,7 @@ _SLAB_VOXELS = 2**19
 def to_canonical(volume: Volume) -> Volume:
     """Reorder and flip the axes to the nearest of RAS+, without interpolation."""
     turn = orientations.io_orientation(volume.affine)
-    data = np.ascontiguousarray(orientations.apply_orientation(volume.data, turn))
+    data = contiguous(orientations.apply_orientation(volume.data, turn))
     return Volume(data, volume.affine @ orientations.inv_ornt_aff(turn, volume.shape[:3]))
 
 

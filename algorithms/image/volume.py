@@ -74,7 +74,20 @@ class Volume:
 def transform_points(affine: NDArray, points: NDArray) -> NDArray:
     """Apply a 4×4 matrix to points of shape (..., 3), keeping float32 as float32."""
     matrix = affine.astype(np.result_type(points.dtype, np.float32))
-    return (points.reshape(-1, 3) @ matrix[:3, :3].T + matrix[:3, 3]).reshape(points.shape)
+    moved = points.reshape(-1, 3) @ matrix[:3, :3].T
+    for axis in range(3):  # broadcasting along rows of three is several times slower
+        moved[:, axis] += matrix[axis, 3]
+    return moved.reshape(points.shape)
+
+
+def contiguous(data: NDArray) -> NDArray:
+    """`np.ascontiguousarray`, plane by plane where it transposes, so that the cache holds what it reads."""
+    if data.ndim != 3 or data.flags.c_contiguous or (run := int(np.abs(data.strides).argmin())) == 2:
+        return np.ascontiguousarray(data)
+    copy = np.empty(data.shape, data.dtype)
+    for target, source in zip(np.moveaxis(copy, 1 - run, 0), np.moveaxis(data, 1 - run, 0), strict=True):
+        target[...] = source
+    return copy
 
 
 def bounding_box(mask: NDArray, margin: int | NDArray = 0) -> tuple[slice, ...]:

@@ -1,9 +1,11 @@
-"""Interpolation and separable filtering, several times quicker than SciPy's, which is their test oracle."""
+"""Interpolation, separable filtering and dilation, quicker than SciPy's, which is their test oracle."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.kernels import kernel
+
+_CACHED_VALUES = 2048  # as many sums as stay in the nearest cache while every tap is added
 
 
 @kernel
@@ -64,10 +66,12 @@ def _filter_middle_axis(data: NDArray, taps: NDArray) -> NDArray:
             for i in range(inner):
                 padded[r * inner + i] = source[i]
                 middle[(size + r) * inner + i] = source[(size - 1) * inner + i]
-        for t in range(len(taps)):
-            shifted, tap = padded[t * inner :], taps[t]
-            for i in range(size * inner):
-                target[i] += tap * shifted[i]
+        for start in range(0, size * inner, _CACHED_VALUES):
+            part = target[start : start + _CACHED_VALUES]
+            for t in range(len(taps)):
+                shifted, tap = padded[start + t * inner :], taps[t]
+                for i in range(len(part)):
+                    part[i] += tap * shifted[i]
     return result
 
 
@@ -79,6 +83,31 @@ def filter_axes(data: NDArray, taps: list[NDArray]) -> NDArray[np.float32]:
             folded = result.reshape(int(np.prod(data.shape[:axis])), data.shape[axis], -1)
             result = _filter_middle_axis(folded, row.astype(np.float32)).reshape(data.shape)
     return result
+
+
+@kernel
+def stamp_surface(mask: NDArray, rows: NDArray) -> NDArray:
+    """Dilate by a ball, given as rows (x, y, half length in z). Only the mask's surface can add to it."""
+    grown = mask.copy()
+    nx, ny, nz = mask.shape
+    for i in range(nx):
+        for j in range(ny):
+            line, first = mask[i, j], -1
+            left, right = mask[max(i - 1, 0), j], mask[min(i + 1, nx - 1), j]
+            back, front = mask[i, max(j - 1, 0)], mask[i, min(j + 1, ny - 1)]
+            for k in range(nz + 1):
+                if k < nz and line[k]:
+                    ends = line[max(k - 1, 0)] and line[min(k + 1, nz - 1)]
+                    if not (ends and left[k] and right[k] and back[k] and front[k]):
+                        first = k if first < 0 else first
+                        continue
+                if first >= 0:
+                    for row in range(len(rows)):
+                        x, y, half = i + rows[row, 0], j + rows[row, 1], rows[row, 2]
+                        if 0 <= x < nx and 0 <= y < ny:
+                            grown[x, y, max(first - half, 0) : k + half] = True
+                    first = -1
+    return grown
 
 
 def gaussian_taps(sigma: float) -> NDArray:

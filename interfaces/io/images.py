@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.resample import from_canonical, resample, to_canonical
-from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
+from smallvessel.algorithms.image.volume import Grid, Volume, contiguous, transform_points
 from smallvessel.algorithms.image.warp import Warp
 from smallvessel.interfaces.io import nifti
 from smallvessel.interfaces.io.files import atomic_path
@@ -108,7 +108,8 @@ def was_wrapped(path: str | Path) -> bool:
 def load_stored(path: str | Path, series: bool = False) -> Volume:
     """Float32 voxels in the file's own axis order. NaN and infinity read as 0, and wrapped integers whole."""
     image, data = open_image(path, series), read_voxels(path, series, np.float32)
-    data = np.nan_to_num(data, copy=not data.flags.writeable, posinf=0, neginf=0)
+    if not data.flags.writeable or not np.isfinite(data).all():
+        data = np.nan_to_num(data, copy=not data.flags.writeable, posinf=0, neginf=0)
     if (unwrapped := nifti.unwrapped(data, nifti.read_header(Path(path)))) is not None:
         data = unwrapped
     channels = (-1,) if series and math.prod(image.shape[3:]) > 1 else ()
@@ -228,11 +229,14 @@ def _derived_header(source: nib.Nifti1Image) -> nib.Nifti1Header:
 
 
 def _storable(data: NDArray) -> NDArray:
+    """In a type that other tools read, and a volume in the file's memory order."""
     if data.dtype == bool:
-        return data.astype(np.uint8)
-    if data.dtype.kind == "f":
-        return data.astype(np.float32, copy=False)
-    return data.astype(np.int32) if data.dtype.itemsize == 8 else data
+        data = data.astype(np.uint8)
+    elif data.dtype.kind == "f":
+        data = data.astype(np.float32, copy=False)
+    elif data.dtype.itemsize == 8:
+        data = data.astype(np.int32)
+    return contiguous(data.T).T if data.ndim == 3 else data
 
 
 def _save(image: nib.Nifti1Image, path: str | Path) -> Path:

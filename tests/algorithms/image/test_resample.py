@@ -13,7 +13,7 @@ from smallvessel.algorithms.image.resample import (
     smooth,
     to_canonical,
 )
-from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
+from smallvessel.algorithms.image.volume import Volume, bounding_box, contiguous, transform_points
 
 AFFINE = np.array([[1.0, 0.1, 0, -20], [-0.1, 2, 0, 5], [0, 0, 3, 40], [0, 0, 0, 1]])
 
@@ -74,6 +74,22 @@ def test_dilation_is_by_distance_in_mm(mm):
     expected = (np.linalg.norm(offsets, axis=-1).min(1) <= mm + 1e-6).reshape(mask.shape)
     assert np.array_equal(morphology.dilate(mask, mm, spacing), expected)
     assert np.array_equal(morphology.erode(~mask, mm, spacing), ~expected)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_dilation_of_solid_shapes_that_touch_the_edges_is_by_distance(seed):
+    rng = np.random.default_rng(seed)
+    spacing, mm = rng.uniform(0.5, 3, 3), rng.uniform(0.4, 9)
+    mask = ndimage.gaussian_filter(rng.normal(size=(30, 26, 22)), 3) > 0.02
+    expected = ndimage.distance_transform_edt(~mask, spacing) ** 2 <= mm**2 + 1e-2
+    assert np.array_equal(morphology.dilate(np.asfortranarray(mask), mm, spacing), expected)
+
+
+@pytest.mark.parametrize("axes", list(permutations(range(3))))
+def test_a_contiguous_copy_holds_the_same_values_in_any_memory_order(axes):
+    data = np.arange(60).reshape(3, 4, 5).transpose(axes)[::-1]
+    assert contiguous(data).flags.c_contiguous
+    assert np.array_equal(contiguous(data), data)
 
 
 def test_closing_bridges_a_gap_without_growing_to_the_edge():
