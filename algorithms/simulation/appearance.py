@@ -70,7 +70,7 @@ def _tissue_curves(rng: np.random.Generator, grey: float, fluid: float) -> NDArr
         Tissue.EYE: mottled(u(0.02, 0.45), 0.2),
         Tissue.BONE: patchy(bone, u(0.1, 0.7), u(0.5, 3)),
         Tissue.MARROW: mottled(max(bone, fat * u(0.1, 0.9)), 0.35),
-        Tissue.VEIN: patchy(u(0.03, 0.5), u(0.3, 1.6), u(-1, 3)),
+        Tissue.VEIN: patchy(u(0.03, 0.5), u(0.3, 2.2), u(-1, 3)),
         Tissue.DURA: patchy(fluid, u(fluid, 1.2), u(-1.5, 3)),
         Tissue.CISTERN_VESSEL: patchy(0.6 * fluid, u(0.3, 1.8), u(0, 3)),
         Tissue.CSF: patchy(fluid, u(0.3, 0.9), u(1.2, 4)),
@@ -79,8 +79,8 @@ def _tissue_curves(rng: np.random.Generator, grey: float, fluid: float) -> NDArr
         Tissue.PLEXUS: patchy(u(fluid, 0.9), u(0.7, 1.8), u(-1.2, 0.8)),
         Tissue.CORTEX: mottled(grey, 0.04),
         Tissue.AMYGDALA: mottled(grey * u(0.95, 1.08), 0.04),
-        Tissue.HIPPOCAMPUS: mottled(grey * u(0.97, 1.14), 0.07),
-        Tissue.CEREBELLAR_CORTEX: mottled(grey * u(0.92, 1.14), 0.07),
+        Tissue.HIPPOCAMPUS: mottled(grey * u(0.97, 1.2), 0.07),
+        Tissue.CEREBELLAR_CORTEX: mottled(grey * u(0.9, 1.22), 0.07),
         Tissue.SEPTUM: mottled(u(0.85, 1.95), 0.12),
         Tissue.CAUDATE: mottled(1 + (grey - 1) * u(0.5, 1.1) + u(0, 0.06), 0.03),
         Tissue.PUTAMEN: mottled(u(0.85, grey + 0.03), 0.05),
@@ -96,7 +96,9 @@ def _tissue_curves(rng: np.random.Generator, grey: float, fluid: float) -> NDArr
 
 def _paint_cortex(head: Head, rng: np.random.Generator, signal: NDArray) -> None:
     cortex = head.cortex
-    gain = 1 + rng.uniform(0, 0.22) * head.limbic + rng.uniform(0, 0.06) * cortex.noise(rng, 6.0)
+    gain = 1 + rng.uniform(0, 0.3) * head.limbic + rng.uniform(0, 0.06) * cortex.noise(rng, 6.0)
+    # Myelin darkens some lobes' cortex, so that a whole gyrus may be bright and yet no infarct.
+    gain += rng.uniform(0, 0.08) * cortex.noise(rng, 12.0)
     # Tissue mixed with CSF is nulled less well, which outlines the brain on 2D scans.
     gain += head.pial * np.float32(max(0, rng.uniform(-0.1, 0.16)))
     # The crown of a gyrus, cut by a thick slice, can pass for a speck in the white matter.
@@ -190,9 +192,9 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
 def _normal_rim(head: Head, rng: np.random.Generator) -> NDArray[np.float32]:
     """Caps, bands and the occipital seam of a young head: as bright as lesions, but smooth and paired."""
     zones, u = head.zones, rng.uniform
-    width = u(0.6, 2) + u(0.5, 4) * zones["frontal"] + u(0, 2.5) * zones["occipital"]
-    width += u(0, 2.5) * zones["body"] + u(0, 1.5) * zones["trigone"]
+    width = u(0.6, 1.7) + u(0.5, 2.8) * zones["frontal"] + u(0, 1) * zones["occipital"]
+    width += u(0, 1.2) * zones["body"] + u(0, 1) * zones["trigone"]
     wall = sigmoid((width + 0.5 - head.ventricle_mm) / (u(0.15, 0.35) * width))
     wall *= np.minimum(u(0.4, 1) + zones["frontal"] + 0.5 * zones["occipital"], 1.1)
-    rim = np.maximum(wall, u(0, 1) * zones["seam"])
-    return u(0.3, 0.85) * rim * np.exp(0.12 * head.deep.noise(rng, 6.0))
+    rim = np.maximum(wall, u(0, 0.6) * zones["seam"])
+    return u(0.3, 0.95) * rim * np.exp(0.12 * head.deep.noise(rng, 6.0))

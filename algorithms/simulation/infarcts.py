@@ -26,7 +26,7 @@ class Injury(Enum):
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Injury":
         """Any, at random."""
-        return list(cls)[rng.choice(len(cls), p=(0.42, 0.24, 0.22, 0.12))]
+        return list(cls)[rng.choice(len(cls), p=(0.42, 0.26, 0.2, 0.12))]
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def _recent(site: _Site, rng: np.random.Generator, radius: float) -> tuple[Float
         share *= np.where(white, sigmoid(2 * (u(1, 4) - site.cortex_mm)), np.float32(1))
     share *= np.where(fluid, sigmoid(3 * (u(0, 3) - site.cortex_mm)), np.float32(1))  # swelling
     grey = float(np.median(tissue)) if (tissue := site.signal[~fluid & ~white]).size else 1.1
-    gain = _brightness(site, rng, 0.22, 0.85)
+    gain = _brightness(site, rng, 0.3, 1.15)
     injured = np.where(white, 1 + (grey - 1 + gain) * np.float32(u(0.55, 1.1)), grey + gain)
     injured = np.where(fluid, injured * np.float32(u(0.6, 1)), np.maximum(injured, site.signal))
     if rng.random() < 0.15:  # blood
@@ -164,7 +164,7 @@ def _old(site: _Site, rng: np.random.Generator, radius: float) -> tuple[Floats, 
 def _deep(site: _Site, rng: np.random.Generator, radius: float) -> tuple[Floats, NDArray[np.bool_]]:
     depth = _depth_inside(site, rng, radius)
     share = sigmoid(depth / rng.uniform(0.4, 1.2)) * (site.regions != Region.SULCAL_CSF)
-    values = _blend(site.signal, np.maximum(1 + _brightness(site, rng, 0.4, 1.1), site.signal), share)
+    values = _blend(site.signal, np.maximum(1 + _brightness(site, rng, 0.4, 1.3), site.signal), share)
     if rng.random() < 0.45:
         cavity = sigmoid(2 * (depth - rng.uniform(1, 3))) * share
         values = _blend(values, rng.uniform(0.08, 0.5), cavity)
@@ -189,7 +189,7 @@ def _tumour(site: _Site, rng: np.random.Generator, radius: float) -> tuple[Float
 
 
 _KINDS = {
-    Injury.RECENT: ((7, 42), _recent),
+    Injury.RECENT: ((5, 45), _recent),
     Injury.OLD: ((9, 45), _old),
     Injury.DEEP: ((4.5, 15), _deep),
     Injury.TUMOUR: ((15, 42), _tumour),

@@ -6,11 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.simulation.lesions import Disease
+from smallvessel.algorithms.simulation.phantom import Phantom
+from smallvessel.algorithms.simulation.slicing import Slices, Stack
 
 ByThickness = tuple[float, float]  # on slices of 1 mm, and of 5 mm or more
 _EYE_PIXELS = 0.6  # SD over which a rater averages the noise
 _FAINTEST_EDGE = 0.07
+_PENCIL_MM, _WALL_MM = 2.2, 3.5  # a lining thinner than the first is normal at any age
 _SHORTEST_MM = 3.0  # the size from which the McDonald criteria count a lesion
 
 
@@ -37,6 +41,17 @@ _RATERS = {
 }
 
 
+def outline_slices(
+    phantom: Phantom, stack: Stack, slices: Slices, scanned: NDArray, labelled: slice = slice(None)
+) -> NDArray[np.bool_]:
+    """The painted lesions that a rater marks in the `labelled` slices of a `scanned` stack."""
+    how = phantom.contrast, phantom.disease, stack.thickness_mm
+    mask = outline(slices.excess, slices.signal[labelled], scanned[labelled], *how)
+    if phantom.disease is Disease.FOCAL:  # a plaque counts, however flat it lies
+        return mask
+    return without_lining(mask, slices.regions[..., Region.LATERAL_VENTRICLE] > 0.3, stack.pixel_mm)
+
+
 def outline(
     excess: NDArray, signal: NDArray, scanned: NDArray, contrast: float, disease: Disease, thickness_mm: float
 ) -> NDArray[np.bool_]:
@@ -60,6 +75,20 @@ def outline(
     level = np.clip(here(rater.bright_share) * contrast, here(rater.least_bright), here(rater.most_bright))
     focal = apparent - ndimage.uniform_filter(apparent, (1, 11, 11)) > here(rater.focal)
     return real & inside & (peak > here(rater.faintest_peak)) & ((seen > 1 + level) | focal)
+
+
+def without_lining(
+    mask: NDArray[np.bool_], ventricles: NDArray[np.bool_], pixel_mm: float
+) -> NDArray[np.bool_]:
+    """Slices' outlines without the pencil-thin lines along the ventricles. Caps and bands stay whole."""
+    kept, reach = mask.copy(), _PENCIL_MM / 2 / pixel_mm
+    for lesion, ventricle in zip(kept, ventricles, strict=True):
+        if lesion.any() and ventricle.any():
+            lining = ndimage.distance_transform_edt(~ventricle) <= _WALL_MM / pixel_mm
+            if (cores := ndimage.distance_transform_edt(lesion) > reach + 0.5).any():
+                lining &= ndimage.distance_transform_edt(~cores) > reach + 1.5
+            lesion &= ~lining
+    return kept
 
 
 def without_specks(mask: NDArray[np.bool_], spacing: NDArray) -> NDArray[np.bool_]:

@@ -12,7 +12,7 @@ from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.cnn.sampling import COARSE_PIXEL_MM, COARSE_SLICE_MM
 from smallvessel.algorithms.simulation.fields import flat_texture, log_uniform
 from smallvessel.algorithms.simulation.lesions import Disease
-from smallvessel.algorithms.simulation.outlining import outline
+from smallvessel.algorithms.simulation.outlining import outline_slices
 from smallvessel.algorithms.simulation.phantom import Phantom
 from smallvessel.algorithms.simulation.scanner import bias_field, degrade, most_noise
 from smallvessel.algorithms.simulation.slicing import Slices, Stack, cut_slices
@@ -106,14 +106,7 @@ def _scan(
     """Slices, their scanned image, and for the `labelled` ones a rater's mask and each pixel's weight."""
     slices = cut_slices(phantom, stack, labelled)
     image = degrade(slices.signal, rng, most_noise(phantom), stack.pixel_mm)
-    lesion = slices.drawn | outline(
-        slices.excess,
-        slices.signal[labelled],
-        image[labelled],
-        phantom.contrast,
-        phantom.disease,
-        stack.thickness_mm,
-    )
+    lesion = slices.drawn | outline_slices(phantom, stack, slices, image, labelled)
     image *= bias_field(image.shape, rng, bias)
     return slices, image, lesion, (lesion | ~slices.unsure).astype(np.float32)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.image.volume import Volume
-from smallvessel.algorithms.simulation.outlining import outline, without_specks
+from smallvessel.algorithms.simulation.outlining import outline_slices, without_specks
 from smallvessel.algorithms.simulation.phantom import Phantom
 from smallvessel.algorithms.simulation.scanner import bias_field, degrade, most_noise
 from smallvessel.algorithms.simulation.slicing import Stack, cut_slices
@@ -36,7 +36,7 @@ def scan_phantom(
     stack = Stack(phantom.axes @ (low + high) / 2, axes, (count, columns, rows), thickness_mm, thickness_mm)
     slices = cut_slices(phantom, stack)
     image = degrade(slices.signal, rng, most_noise(phantom), pixel_mm)
-    wmh = outline(slices.excess, slices.signal, image, phantom.contrast, phantom.disease, thickness_mm)
+    wmh = outline_slices(phantom, stack, slices, image)
     image *= bias_field(image.shape, rng, 0.06)
     image, wmh, drawn = np.moveaxis(image, 0, 2), np.moveaxis(wmh, 0, 2), np.moveaxis(slices.drawn, 0, 2)
     regions = np.moveaxis(slices.regions.argmax(-1), 0, 2)

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from smallvessel.algorithms.simulation.lesions import Disease
-from smallvessel.algorithms.simulation.outlining import outline
+from smallvessel.algorithms.simulation.outlining import outline, without_lining
 
 
 def on_clean_scan(excess, signal, *how):
@@ -36,3 +36,12 @@ def test_noise_moves_a_soft_edge_and_makes_no_lesion_elsewhere():
     assert noise[noisy & ~clean].mean() > 0.03
     assert noise[clean & ~noisy].mean() < -0.03
     assert not noisy[lesion < 0.01].any()
+
+
+@pytest.mark.parametrize("pixel_mm", [0.5, 1.0])
+def test_a_pencil_thin_lining_is_left_out_but_not_a_band_or_a_thin_lesion_elsewhere(pixel_mm):
+    x, y = np.indices((round(60 / pixel_mm),) * 2) * pixel_mm
+    lining, band = (x >= 10) & (x < 12) & (y < 20), (x >= 10) & (x < 14) & (y >= 30)
+    streak = (x >= 30) & (x < 31)
+    (kept,) = without_lining((lining | band | streak)[None], (x < 10)[None], pixel_mm)
+    assert np.array_equal(kept, band | streak)
