@@ -1,6 +1,5 @@
 """The MNI152NLin2009cAsym template at 1 mm, and what we derived from it."""
 
-from functools import cache
 from pathlib import Path
 
 import nibabel as nib
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 SPACE = "MNI152NLin2009cAsym"
 TISSUES = ("CSF", "GM", "WM")
 TRACT_NAMES_FILE = Path(__file__).parent / "mni" / "tracts.txt"
+_arrays: dict[str, tuple[NDArray, NDArray]] = {}
 
 
 def template_file(name: str) -> Path:
@@ -17,9 +17,19 @@ def template_file(name: str) -> Path:
     return Path(__file__).parent / "mni" / f"{name}.nii.gz"
 
 
-@cache
 def template_array(name: str) -> tuple[NDArray, NDArray]:
     """Read-only voxels and affine of `template_file(name)`. T1w and tissues are float32 from 0 to 1."""
+    if name not in _arrays:
+        _arrays[name] = _read(name)
+    return _arrays[name]
+
+
+def arrays_in_memory() -> list[str]:
+    """The names that `template_array` has read in this process."""
+    return list(_arrays)
+
+
+def _read(name: str) -> tuple[NDArray, NDArray]:
     image = nib.load(template_file(name))
     data = image.get_fdata(dtype=np.float32) if name in ("T1w", *TISSUES) else np.asarray(image.dataobj)
     data = np.ascontiguousarray(data)

@@ -22,8 +22,10 @@ from smallvessel.pipelines.engine.nipype_hooks import Scheduler
 from smallvessel.pipelines.engine.node_cache import forget_if_damaged, prepare
 from smallvessel.pipelines.engine.worker import NodeUsage, run_node
 from smallvessel.pipelines.state.output import LOG
+from smallvessel.resources.template import arrays_in_memory, template_array
 
 _PR_SET_PDEATHSIG = 1
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
@@ -70,11 +72,13 @@ class IsolatedMultiProc(Scheduler, MultiProcPlugin):
         process, receiver = self._workers[task]
         if not receiver.poll() and process.is_alive():
             return None
-        try:
-            traceback, usage = receiver.recv() if receiver.poll() else (None, None)
-        except (EOFError, OSError):
-            usage = None
+        traceback, usage, arrays = None, None, []
+        with suppress(EOFError, OSError):
+            if receiver.poll():
+                traceback, usage, arrays = receiver.recv()
         process.join()
+        for name in arrays:  # later workers inherit these, where each would take a second to read them
+            template_array(name)
         if usage:
             self.usage.append(usage)
         else:
@@ -109,7 +113,15 @@ def _work(node: Any, sender: Connection, parent: int) -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        _reuse_freed_memory()
         with suppress(OSError):  # when memory runs out, the kernel should take a worker and spare the run
             Path("/proc/self/oom_score_adj").write_text("500")
     if os.getppid() == parent:
-        sender.send(run_node(node))
+        sender.send((*run_node(node), arrays_in_memory()))
+
+
+def _reuse_freed_memory() -> None:
+    """glibc hands each freed array back to the system, and the next one pays a fault for every page."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)  # the most that it takes
+        mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
