@@ -13,6 +13,11 @@ def entities_of(name: str) -> dict[str, str]:
     return dict(_parsed(name))
 
 
+def suffix_of(name: str) -> str:
+    """Such as FLAIR, or dwi for a scan and its gradient tables alike."""
+    return name.partition(".")[0].rpartition("_")[2]
+
+
 @cache
 def short_names() -> dict[str, str]:
     """By pybids' name, such as acq for acquisition."""
@@ -22,10 +27,15 @@ def short_names() -> dict[str, str]:
 
 @lru_cache(maxsize=4096)
 def _parsed(name: str) -> tuple[tuple[str, str], ...]:
-    from bids.layout import parse_file_entities
+    """By pybids' patterns. Its own parser makes a database row of each name, at twenty times the cost."""
+    found = ((key, pattern.search(f"/{name}")) for key, pattern in _patterns() if f"{key}-" in name)
+    return tuple((key, match[1]) for key, match in found if match)
 
-    found, short = parse_file_entities(f"/{name}", entities=_entities()), short_names()
-    return tuple((short[key], str(value)) for key, value in found.items() if key in short)
+
+@cache
+def _patterns() -> list[tuple[str, re.Pattern]]:
+    short = short_names()
+    return [(short[entity.name], entity.regex) for entity in _entities() if entity.name in short]
 
 
 @cache

@@ -1,11 +1,11 @@
 """The files from --derivatives that a session was given. They stay in use until --forget-derivatives."""
 
 import os
-import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from smallvessel.algorithms.errors import MissingInputError
+from smallvessel.interfaces.io.entities import entities_of, suffix_of
 from smallvessel.interfaces.publishing.aside import SET_ASIDE
 from smallvessel.interfaces.publishing.records import Part
 from smallvessel.pipelines.run_settings import RunSettings
@@ -53,6 +53,4 @@ def still_remembered(earlier: Collection[Path], used: Collection[Path]) -> list[
 
 
 def _kind(path: Path) -> str:
-    """A mask's label, or else the suffix: dwi for a scan and its gradient tables alike."""
-    label = re.search(r"_label-([^_.]+)", path.name)
-    return label[1] if label else path.name.partition(".")[0].rpartition("_")[2]
+    return entities_of(path.name).get("label") or suffix_of(path.name)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from smallvessel.interfaces.io.entities import entities_of
+from smallvessel.interfaces.io.entities import entities_of, suffix_of
 from smallvessel.interfaces.io.ratings import Clicks
 
 # The entities of a source that its derivatives keep, in BIDS order.
@@ -44,7 +44,7 @@ class Scan:
 
     @property
     def suffix(self) -> str:
-        return self.path.name.partition(".")[0].rpartition("_")[2]
+        return suffix_of(self.path.name)
 
     @property
     def entities(self) -> dict[str, str]:
