@@ -1,7 +1,7 @@
 """Choosing one of a session's FLAIR or T1w scans."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError
@@ -10,6 +10,7 @@ from smallvessel.pipelines.dataset.inventory import plain_name
 
 _BRAIN_MM = (130, 160, 125)  # a small adult's width, length and height
 _LIKE_COVERAGE = 0.95
+_THICKEST_SLAB_MM = 95  # no whole brain is thinner, even when it is stripped
 
 
 def best_scan(paths: Sequence[Path], notes: list[str]) -> Path:
@@ -28,16 +29,25 @@ def best_scan(paths: Sequence[Path], notes: list[str]) -> Path:
         if all(_by_name(path) > _by_name(other) for other in sizes):
             raise fault
         notes.append(f"{path.name} could not be compared with the others: {fault.cause}.")
+    # Headers cannot show a slab that was padded, so the voxels of each one that leads are looked at.
+    unseen = set() if _are_repeats(list(sizes)) else set(sizes)
+    while (best := _leading(sizes)) in unseen:
+        unseen.remove(best)
+        coverage, thickness = sizes[best]
+        sizes[best] = min(coverage, _coverage_by_voxels(best)), thickness
+    if others := ", ".join(sorted(path.name for path in sizes if path != best)):
+        notes.append(f"{best.name} was used, and not {others}. --bids-filter-file chooses another.")
+    return best
+
+
+def _leading(sizes: Mapping[Path, tuple[float, float]]) -> Path:
     most = max(coverage for coverage, _ in sizes.values())
 
     def rank(path: Path) -> tuple:
         (coverage, thickness), (kind, order) = sizes[path], _by_name(path)
         return coverage >= _LIKE_COVERAGE * most, kind, -thickness, order, path.name
 
-    best = max(sizes, key=rank)
-    if others := ", ".join(sorted(path.name for path in sizes if path != best)):
-        notes.append(f"{best.name} was used, and not {others}. --bids-filter-file chooses another.")
-    return best
+    return max(sizes, key=rank)
 
 
 def _regridded_first(paths: Sequence[Path], notes: list[str]) -> list[Path]:
@@ -72,3 +82,24 @@ def _coverage_and_thickness(path: Path) -> tuple[float, float]:
         for side, count, axis in zip(sides, image.shape[:3], axes, strict=True)
     )
     return math.prod(shares), round(float(sides.max()), 1)
+
+
+def _are_repeats(paths: Sequence[Path]) -> bool:
+    """Scans of one shape and type that compress equally well. Padding would have made one smaller."""
+    from smallvessel.interfaces.io.nifti import read_header
+
+    headers, sizes = [read_header(path) for path in paths], [path.stat().st_size for path in paths]
+    (shape, dtype), *others = {(header.get_data_shape(), header.get_data_dtype()) for header in headers}
+    return not others and 0.9 * max(sizes) < min(sizes) <= max(sizes) < math.prod(shape) * dtype.itemsize
+
+
+def _coverage_by_voxels(path: Path) -> float:
+    """The share of a brain that its tissue could hold, if that lies in a slab; else 1."""
+    from smallvessel.algorithms.anatomy.slabs import tissue_thickness
+    from smallvessel.interfaces.io.images import load_stored
+
+    try:
+        thickness = tissue_thickness(load_stored(path))
+    except InputError:  # the run names the damage
+        return 1
+    return thickness / min(_BRAIN_MM) if thickness < _THICKEST_SLAB_MM else 1

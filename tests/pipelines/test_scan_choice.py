@@ -90,6 +90,37 @@ def test_a_whole_brain_comes_before_a_finer_slab(data, shape):
     assert data.session().flair.path == fine
 
 
+def write_head(path, mm, slab=None, fill=0, seed=0):
+    """A noisy ellipsoid in a box of 200 mm. `slab` is the normal of the 40 mm that are kept."""
+    points = np.moveaxis(np.mgrid[tuple(slice(-100, 100, side) for side in mm)], 0, -1)
+    voxels = 300.0 * (np.linalg.norm(points / (65, 80, 60), axis=-1) < 1)
+    voxels = np.hypot(*np.random.default_rng(seed).normal([voxels, 0 * voxels], 10))
+    if slab:
+        voxels[abs(points @ slab) > 20] = fill
+    nib.save(nib.Nifti1Image(voxels.round().astype(np.float32), np.diag([*mm, 1.0])), path)
+    return path
+
+
+@pytest.mark.parametrize("slice_mm", [4, 7])
+@pytest.mark.parametrize(
+    "normal, fill", [((0, 0, 1), 0), ((1, 0, 0), np.nan), ((0, 0.8, 0.6), 0), ((0, 0, 1), -1000)]
+)
+def test_a_slab_that_was_padded_to_a_whole_grid_is_still_a_slab(data, slice_mm, normal, fill):
+    whole = write_head(data.image("anat/run-1_FLAIR"), (4, 4, slice_mm))
+    slabs = [write_head(data.image(f"anat/run-{n}_FLAIR"), (4, 4, 4), normal, fill) for n in (2, 3)]
+    session = data.session()
+    assert session.flair.path == whole and all(named(slab, session) for slab in slabs)
+
+
+def test_a_blank_repeat_is_passed_over_and_true_repeats_are_chosen_unread(data, monkeypatch):
+    first, last = (write_head(data.image(f"anat/run-{n}_FLAIR"), (4, 4, 4), seed=n) for n in (1, 2))
+    with monkeypatch.context() as patch:
+        patch.delattr("smallvessel.interfaces.io.nifti.read_array")
+        assert data.session().flair.path == last
+    nib.save(nib.Nifti1Image(np.zeros((50, 50, 50), np.float32), np.diag([4, 4, 4, 1.0])), last)
+    assert data.session().flair.path == first
+
+
 @pytest.mark.parametrize(
     "names",
     [
