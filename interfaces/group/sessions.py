@@ -1,7 +1,7 @@
 """One published session as rows of the cohort: its markers, and the files that analyses read."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
 
@@ -120,8 +120,16 @@ def files_of(row: Row) -> Iterator[str]:
     yield from (path for files in row["_connectomes"].values() for path in files.values())
 
 
-def years_at(covariates: dict[str, Value]) -> float | None:
-    """A session's time in years, from its `acq_time`."""
+def clock_for(visits: Iterable[Mapping[str, Value]]) -> Callable[[Mapping[str, Value]], float | None]:
+    """What gives a person's visit its time in years: the date if all of `visits` have one, else the age."""
+    return _age if None in map(_date, visits) else _date
+
+
+def _age(covariates: Mapping[str, Value]) -> float | None:
+    return age if isinstance(age := covariates.get("age"), float) else None
+
+
+def _date(covariates: Mapping[str, Value]) -> float | None:
     try:
         moment = datetime.fromisoformat(str(covariates.get("acq_time"))).replace(tzinfo=None)
     except ValueError:

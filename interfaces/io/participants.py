@@ -169,15 +169,19 @@ class Participants:
         return ordered
 
 
-def read_participants(bids_dir: str | Path) -> Participants:
-    """Read participants.tsv, sessions.tsv, each sub-X_sessions.tsv and their sidecars. Any may be absent."""
+def read_participants(bids_dir: str | Path, *, fetched_only: bool = False) -> Participants:
+    """Read participants.tsv, sessions.tsv, each sub-X_sessions.tsv and their sidecars. Any may be absent.
+
+    `fetched_only` passes over a subject's own table where it is a link to nothing.
+    """
     root = Path(bids_dir)
     tables: dict[Path, str | None] = {
         path: None
         for path in (root / "participants.tsv", root / "sessions.tsv")
         if path.exists() or path.is_symlink()
     }
-    tables |= {path: path.parent.name for path in sorted(root.glob("sub-*/sub-*_sessions.tsv"))}
+    own = sorted(root.glob("sub-*/sub-*_sessions.tsv"))
+    tables |= {path: path.parent.name for path in own if not fetched_only or path.exists()}
     people = _read(root / "participants.tsv", tables)
     people.match(_sessions_in(root))
     return people

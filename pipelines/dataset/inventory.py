@@ -39,6 +39,12 @@ def place_of(name: str) -> tuple[str, str | None, str] | None:
     return (subject, label, kind) if kind else None
 
 
+def has_scans(bids_dir: Path, visit: str) -> bool:
+    """Whether a folder such as sub-01/ses-1 holds a T1w, a FLAIR or a DWI."""
+    places = (place_of(name) for kind in ("anat", "dwi") for name in _scans(bids_dir, f"{visit}/{kind}"))
+    return any(place and place[2] != "lesion" for place in places)
+
+
 def take_inventory(bids_dir: Path, folder: SessionFolder, datatypes: Collection[str]) -> Inventory:
     """It ignores filters and the choice among scans, which a later level cannot repeat."""
     own = folder.name.replace("_", "/")

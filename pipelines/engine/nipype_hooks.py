@@ -10,8 +10,8 @@ from nipype.pipeline.plugins.base import DistributedPluginBase
 from smallvessel.workflows.common.memory import MEMORY_FACTOR
 
 # What Nipype keeps in a node's folder. The first is the hash, without which the node runs again.
-HASH_FILES = "_0x*.json"
-BOOKKEEPING = (HASH_FILES, "_inputs.pklz", "_node.pklz", "result_*.pklz")
+HASH_FILES, NODE_FILE = "_0x*.json", "_node.pklz"
+BOOKKEEPING = (HASH_FILES, "_inputs.pklz", NODE_FILE, "result_*.pklz")
 
 
 def expanded_graph(workflow: Workflow) -> Any:

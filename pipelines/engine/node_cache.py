@@ -9,7 +9,7 @@ import networkx
 from smallvessel.algorithms.errors import OutputError
 from smallvessel.pipelines.engine.earlier_caches import follow_installation, migrate_result
 from smallvessel.pipelines.engine.nipype_hooks import HASH_FILES, apply_memory_factor, result_file
-from smallvessel.pipelines.engine.node_files import is_a_nodes, is_as_written
+from smallvessel.pipelines.engine.node_files import OUR_MARK, is_a_nodes, is_as_written
 from smallvessel.pipelines.engine.published_inputs import read_published
 
 # In a node's `plugin_args`: what it makes is already in the output folder.
@@ -67,6 +67,7 @@ def prepare(graph: Any) -> None:
     refuse_foreign_folders(graph)
     for node in graph:
         apply_memory_factor(node)
+        node.plugin_args = node.plugin_args | {OUR_MARK: True}
 
 
 def prune(graph: Any) -> None:

@@ -1,15 +1,18 @@
 """The files that each node wrote into the work folder, so that damage shows and nothing else is deleted."""
 
+import gzip
 import json
 import os
+import zlib
 from contextlib import suppress
 from fnmatch import fnmatch
 from pathlib import Path
 
 from smallvessel.interfaces.io.files import write_json
-from smallvessel.pipelines.engine.nipype_hooks import BOOKKEEPING
+from smallvessel.pipelines.engine.nipype_hooks import BOOKKEEPING, NODE_FILE
 
 _LIST = "_files.json"
+OUR_MARK = "smallvessel_node"  # in the `plugin_args` of every node, with which it is saved
 
 
 def list_files(folder: Path) -> None:
@@ -28,6 +31,15 @@ def is_a_nodes(folder: Path) -> bool:
     return any(any(folder.glob(pattern)) for pattern in (*BOOKKEEPING, _LIST))
 
 
+def _is_ours(folder: Path) -> bool:
+    """Another Nipype program may share the work folder. The first release's nodes have only their class."""
+    with suppress(OSError, EOFError, zlib.error):
+        if not (folder / _LIST).exists():
+            saved = gzip.decompress((folder / NODE_FILE).read_bytes())
+            return OUR_MARK.encode() in saved or b"smallvessel.interfaces" in saved
+    return is_a_nodes(folder)
+
+
 def keep_additions(folder: Path) -> None:
     """Nipype empties a node's folder before it runs again, so what others put there moves next door."""
     for name in _additions(folder):
@@ -41,7 +53,7 @@ def keep_additions(folder: Path) -> None:
 def clear_cache(top: Path) -> None:
     """Delete what the nodes below `top` wrote, and the folders that this leaves empty."""
     for folder in [Path(path) for path, *_ in os.walk(top)]:
-        if folder.is_dir() and is_a_nodes(folder):
+        if folder.is_dir() and _is_ours(folder):
             theirs = {folder / name for name in _additions(folder)}
             for path in [path for path in folder.rglob("*") if not path.is_dir() and path not in theirs]:
                 path.unlink()

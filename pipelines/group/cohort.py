@@ -9,7 +9,7 @@ from smallvessel.algorithms.stats.study import Study
 from smallvessel.interfaces.group.cohort import DONE, STATUS, Cohort, Row
 from smallvessel.interfaces.group.methods import merge_methods
 from smallvessel.interfaces.group.pairs import read_pairs
-from smallvessel.interfaces.group.sessions import files_of, read_session, years_at
+from smallvessel.interfaces.group.sessions import clock_for, files_of, read_session
 from smallvessel.interfaces.io.messages import some
 from smallvessel.interfaces.io.participants import Participants
 from smallvessel.interfaces.publishing.marker_tables import gather
@@ -83,7 +83,6 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
     notes += people.session_notes((group, site)) + mark_changed_sites(rows, people, site, run.output_dir)
     notes += keep_kinds_apart(rows)
     labels = list(filter(None, (group, site)))
-    timed = "acq_time" in people.columns
     for row in rows:
         subject, session = row.pop("_key")
         values = people.covariates(subject, session)
@@ -92,8 +91,7 @@ def gather_cohort(run: RunSettings, people: Participants, choices: CohortChoices
         if sex:
             values["sex"] = values[sex]
         row |= {names[column]: value for column, value in values.items()} | row.pop("_markers")
-        row["_years"] = years_at(values) if timed else None
-    _time_by_age(rows)
+    _add_times(rows)
     group, site = names.get(group or ""), names.get(site or "")
     study = Study(group, site, _control(rows, group, choices.control_group))
     notes += _notes(people, sessions) + [
@@ -239,12 +237,12 @@ def _control(rows: list[Row], group: str | None, named: str | None) -> str | Non
     raise InputError(f"--control-group {named!r} is no group of the usable sessions", remedy)
 
 
-def _time_by_age(rows: list[Row]) -> None:
-    """For people who lack a date in some session, ages give the time between visits."""
-    undated = {row[PERSON] for row in rows if row["_years"] is None and row[STATUS] == DONE}
+def _add_times(rows: list[Row]) -> None:
+    usable: dict[str, list[Row]] = {}
+    for row in (row for row in rows if row[STATUS] == DONE):
+        usable.setdefault(row[PERSON], []).append(row)
     for row in rows:
-        if row[PERSON] in undated:
-            row["_years"] = row.get("age")
+        row["_years"] = clock_for(usable.get(row[PERSON], ()))(row)
 
 
 def _notes(people: Participants, sessions: list[PublishedSession]) -> list[str]:

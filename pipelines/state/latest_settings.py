@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,12 @@ from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.publishing.records import (
     FORMAT_VERSION,
     DamagedRecordError,
+    Part,
     read_versioned,
     result_key,
 )
 from smallvessel.pipelines.state.stamps import digest
+from smallvessel.pipelines.state.why_stale import Wanted
 from smallvessel.workflows.registry import PIPELINES, running
 from smallvessel.workflows.settings import ParticipantSettings
 
@@ -39,6 +42,28 @@ def read_latest(output_dir: Path) -> dict[str, str]:
     with suppress(DamagedRecordError):
         return read_versioned(output_dir / _FILE) if (output_dir / _FILE).exists() else {}
     return {}
+
+
+class LatestRuns:
+    """Not the installed revisions: a finished study stays whole until a newer version has added to it."""
+
+    def __init__(self, output_dir: Path, bids_dir: Path | None, derivatives: tuple[Path, ...]) -> None:
+        self._asked = read_latest(output_dir)
+        self._options: dict[str, tuple[float, str]] = {}  # by result key: when it was made, and how
+        self.wanted = Wanted(bids_dir, derivatives, self._asked)
+
+    def with_parts(self, parts: Iterable[Part]) -> Wanted:
+        """What is wanted, going by these parts and all that were given before."""
+        revisions = dict(self.wanted.revisions)
+        for made in (part.provenance for part in parts):
+            self._options[made.key] = max(
+                self._options.get(made.key, (0.0, "")), (made.started, made.options)
+            )
+            revisions |= {step: max(n, revisions.get(step, 0)) for step, n in made.revisions.items()}
+        options = {key: digest for key, (_, digest) in self._options.items()} | self._asked
+        if (options, revisions) != (self.wanted.options, self.wanted.revisions):
+            self.wanted = replace(self.wanted, options=options, revisions=revisions)
+        return self.wanted
 
 
 def record_latest(output_dir: Path, settings: ParticipantSettings, sites: Iterable[Any]) -> None:

@@ -1,5 +1,6 @@
 """Comparing a graph with what it has published, and withdrawing what is out of date."""
 
+import os
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -125,6 +126,7 @@ def _still_holds(folder: SessionFolder, part: Part, present: Mapping[str, str], 
     unchanged = all(present.get(name, value) == value for name, value in made.nodes.items())
     if made.harmonized and made.pipeline in settings.pipelines:
         unchanged &= made.options.startswith(options_digest(made.pipeline, settings))
+    unchanged &= all(os.path.lexists(sources.run.bids_dir / name) for name in made.inputs)
     return made.pipeline in PIPELINES and not asked and unchanged and not folder.altered_files(part)
 
 

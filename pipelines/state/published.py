@@ -1,13 +1,14 @@
 """Which published results a later level may use, and why not the others."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from smallvessel.algorithms.errors import InputError
 from smallvessel.interfaces.publishing.records import Part, SessionFolder, result_key
-from smallvessel.pipelines.state.latest_settings import read_latest
+from smallvessel.pipelines.dataset.inventory import has_scans
+from smallvessel.pipelines.state.latest_settings import LatestRuns
 from smallvessel.pipelines.state.locks import held_by_a_run
 from smallvessel.pipelines.state.status import DONE, FAILED, QUEUED, RUNNING, SessionStatus, SubjectStatus
 from smallvessel.pipelines.state.why_stale import (
@@ -21,6 +22,7 @@ from smallvessel.workflows.registry import PIPELINES, with_dependents
 
 STALE, MISSING, REMOVED = "stale", "missing", "removed"
 RUN_AGAIN = "Run the participant level again."
+Records = Mapping[SessionFolder, dict[str, Part]]
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class PublishedSession:
     results: frozenset[str] = frozenset()  # the keys of those that are current
     unusable: Mapping[str, str] = field(default_factory=dict)  # why, by the keys of the others
     archived: bool = False  # its scans are not at hand, so they could not be checked
+    wanted: Wanted = field(default_factory=Wanted)  # what `list_sessions` held it against
 
 
 def list_sessions(
@@ -47,45 +50,49 @@ def list_sessions(
     """
     logged = {path.stem for path in output_dir.glob("logs/sub-*.json")}
     in_dataset = _folders(bids_dir, "sub-") if bids_dir else set()
-    subjects = sorted({name[4:] for name in logged} | _folders(output_dir, "sub-") | in_dataset)
+    ran = {name[4:] for name in logged} | _folders(output_dir, "sub-")
+    subjects = sorted(ran | in_dataset)
     live = held_by_a_run(output_dir / "logs", logged)
-    wanted = latest_wanted(output_dir, bids_dir, derivatives)
     absent = set(subjects) - in_dataset if bids_dir else set()
-    removed = _unlisted(bids_dir, absent, bool(in_dataset)) if bids_dir and absent else set()
-    sessions = []
-    for subject in subjects:
-        folder = SessionFolder(output_dir, subject)
+    removed = _removed_subjects(bids_dir, ran, in_dataset) if bids_dir else set()
+    latest = LatestRuns(output_dir, bids_dir, derivatives)
+
+    def judge(subject: str) -> list[PublishedSession]:
+        records, folder = _read_records(output_dir, subject), SessionFolder(output_dir, subject)
+        wanted = latest.with_parts(part for parts in records.values() for part in parts.values())
         if subject in removed:
             reason = "It is in neither the dataset nor participants.tsv, so its results are not used."
-            sessions.append(PublishedSession(folder, REMOVED, reason))
-            continue
+            return [PublishedSession(folder, REMOVED, reason, wanted=wanted)]
         try:
-            found = list(
-                of_subject(SubjectStatus.load(output_dir, subject), wanted, f"sub-{subject}" in live)
-            )
+            status = SubjectStatus.load(output_dir, subject)
+            found = list(of_subject(status, wanted, f"sub-{subject}" in live, records))
         except InputError as error:
             found = [PublishedSession(folder, FAILED, str(error))]
-        sessions += [replace(session, archived=subject in absent) for session in found]
-    return sessions
+        return [replace(session, archived=subject in absent, wanted=wanted) for session in found]
+
+    # A biobank's records would not fit in memory, so each subject is judged as it is read. Only those
+    # who came before a newer run's results are read again.
+    judged = {subject: judge(subject) for subject in subjects}
+    return [
+        session
+        for subject, found in judged.items()
+        for session in (found if found[0].wanted == latest.wanted else judge(subject))
+    ]
 
 
-def latest_wanted(output_dir: Path, bids_dir: Path | None, derivatives: tuple[Path, ...] = ()) -> Wanted:
-    """Not the installed revisions: a finished study stays whole until a newer version has added to it."""
-    latest: dict[str, tuple[float, str]] = {}
-    revisions: dict[str, int] = {}
-    for subject in _folders(output_dir, "sub-"):
-        labels = [None, *_folders(output_dir / f"sub-{subject}", "ses-")]
-        for label, across in ((label, across) for label in labels for across in (False, True)):
+def _read_records(output_dir: Path, subject: str) -> Records:
+    records = {}
+    for label in (None, *_folders(output_dir / f"sub-{subject}", "ses-")):
+        for folder in (SessionFolder(output_dir, subject, label, across) for across in (False, True)):
             with suppress(InputError):  # that session says so itself
-                for part in SessionFolder(output_dir, subject, label, across).parts().values():
-                    made = part.provenance
-                    latest[made.key] = max(latest.get(made.key, (0.0, "")), (made.started, made.options))
-                    revisions |= {step: max(n, revisions.get(step, 0)) for step, n in made.revisions.items()}
-    options = {key: digest for key, (_, digest) in latest.items()} | read_latest(output_dir)
-    return Wanted(bids_dir, derivatives, options, revisions)
+                records[folder] = folder.parts()
+    return records
 
 
-def of_subject(status: SubjectStatus, wanted: Wanted, live: bool = False) -> Iterator[PublishedSession]:
+def of_subject(
+    status: SubjectStatus, wanted: Wanted, live: bool = False, records: Records | None = None
+) -> Iterator[PublishedSession]:
+    """`records` has those that the caller has already read."""
     name = f"sub-{status.subject}"
     labels = {*status.sessions, *_folders(status.output_dir / name, "ses-")}
     if wanted.bids_dir:
@@ -110,18 +117,23 @@ def of_subject(status: SubjectStatus, wanted: Wanted, live: bool = False) -> Ite
         elif entry and (entry.state in (QUEUED, RUNNING) or (entry.state == FAILED and not entry.failed)):
             yield unfinished(folder, entry, live)
         else:
-            session = _judged(folder, entry, wanted)
+            parts = records[folder] if records and folder in records else folder.parts()
+            session = _judged(folder, parts.values(), entry, wanted)
             if session.state == DONE and entry and at_rest and (reason := why_report_is_stale(folder)):
                 session = replace(session, state=STALE, reason=f"{reason} {RUN_AGAIN}")
             yield session
 
 
 def is_removed(folder: SessionFolder, bids_dir: Path) -> bool:
-    """Whether this visit has no scan left, while its subject is still in the dataset."""
-    subject = bids_dir / f"sub-{folder.subject}"
-    if not folder.session or not subject.is_dir() or not any(subject.glob("**/*.nii*")):
+    """Whether this visit has no scan left that we measure, while its subject is still in the dataset."""
+    if not folder.session or has_scans(bids_dir, folder.name.replace("_", "/")):
         return False
-    return not any(subject.glob(f"ses-{folder.session}/*/*.nii*"))
+    return _has_images(bids_dir, folder.subject)
+
+
+def _has_images(bids_dir: Path, subject: str) -> bool:
+    # Not **, which does not follow a linked folder.
+    return any(any((bids_dir / f"sub-{subject}").glob(f"{'*/' * depth}*.nii*")) for depth in (1, 2))
 
 
 def unfinished(folder: SessionFolder, entry: SessionStatus, live: bool) -> PublishedSession:
@@ -132,8 +144,10 @@ def unfinished(folder: SessionFolder, entry: SessionStatus, live: bool) -> Publi
     return PublishedSession(folder, MISSING, f"Its last run has not come to it. {RUN_AGAIN}", True)
 
 
-def _judged(folder: SessionFolder, entry: SessionStatus | None, wanted: Wanted) -> PublishedSession:
-    parts, failed = list(folder.parts().values()), entry.failed if entry else {}
+def _judged(
+    folder: SessionFolder, parts: Collection[Part], entry: SessionStatus | None, wanted: Wanted
+) -> PublishedSession:
+    failed = entry.failed if entry else {}
     if not folder.markers_file().is_file():
         return PublishedSession(folder, MISSING, "It has no markers table. Run the participant level on it.")
     if not all(part.finished for part in parts):
@@ -165,15 +179,18 @@ def _folders(root: Path, prefix: str) -> set[str]:
     return {path.name.removeprefix(prefix) for path in root.glob(f"{prefix}*") if path.is_dir()}
 
 
-def _unlisted(bids_dir: Path, absent: set[str], others_remain: bool) -> set[str]:
-    """Of the subjects without a folder, those who have left the study. The others' scans are archived."""
+def _removed_subjects(bids_dir: Path, subjects: Iterable[str], in_dataset: set[str]) -> set[str]:
+    """Those without scans who have left the study. The scans of those who are still listed are archived."""
+    if not (absent := {subject for subject in subjects if not _has_images(bids_dir, subject)}):
+        return set()
     from smallvessel.interfaces.io.participants import read_participants
 
     with suppress(InputError):  # the group level refuses such a table
         people = read_participants(bids_dir)
         people.match((subject, None) for subject in absent)
         # A spreadsheet may have dropped leading zeros, which is no withdrawal of consent.
-        listed = set(people.subjects)
-        if listed or others_remain:
+        if listed := set(people.subjects):
             return {subject for subject in absent if not {subject, subject.lstrip("0")} & listed}
+        if in_dataset:  # without a table, only a folder that is gone shows it
+            return absent - in_dataset
     return set()

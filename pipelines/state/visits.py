@@ -7,16 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from smallvessel.algorithms.errors import InputError
+from smallvessel.interfaces.io.tables import require_file
 from smallvessel.interfaces.publishing.records import Part, SessionFolder
 from smallvessel.pipelines.dataset.inheritance import read_sidecars
-from smallvessel.pipelines.state.published import (
-    MISSING,
-    RUN_AGAIN,
-    STALE,
-    PublishedSession,
-    latest_wanted,
-    unfinished,
-)
+from smallvessel.pipelines.state.published import MISSING, RUN_AGAIN, STALE, PublishedSession, unfinished
 from smallvessel.pipelines.state.stamps import digest
 from smallvessel.pipelines.state.status import DONE, SubjectStatus
 from smallvessel.pipelines.state.why_stale import Wanted, why_stale
@@ -37,7 +31,7 @@ class Calendar:
     def people(self) -> "Participants":
         from smallvessel.interfaces.io.participants import read_participants
 
-        return read_participants(self.bids_dir)
+        return read_participants(self.bids_dir, fetched_only=True)
 
     def visits(self, pipeline: Pipeline, sessions: Iterable[PublishedSession]) -> tuple[Visit, ...]:
         """Those with current results that `pipeline` builds on, or none if there are fewer than two."""
@@ -45,17 +39,16 @@ class Calendar:
         usable = {one.folder.session: one for one in sessions if one.folder.session and one.results & sources}
         if len(usable) < 2:
             return ()
-        from smallvessel.interfaces.group.sessions import years_at
+        from smallvessel.interfaces.group.sessions import clock_for
 
         subject = next(iter(usable.values())).folder.subject
+        if (table := self.bids_dir / f"sub-{subject}/sub-{subject}_sessions.tsv").is_symlink():
+            require_file(table)
         labels = [label for label in self.people.visit_order(subject, usable) if label]
         rows = [self.people.covariates(subject, label) for label in labels]
-        times = [years_at(row) for row in rows]
-        if None in times:  # as at the group level
-            times = [age if isinstance(age := row.get("age"), float) else None for row in rows]
         return tuple(
             Visit(usable[label].folder, years, tuple(sorted(usable[label].results)))
-            for label, years in zip(labels, times, strict=True)
+            for label, years in zip(labels, map(clock_for(rows), rows), strict=True)
         )
 
 
@@ -110,8 +103,8 @@ def list_across(
             subjects.setdefault(session.folder.subject, []).append(session)
     if not pipelines or not subjects:
         return {pipeline.name: [] for pipeline in pipelines}
-    output_dir, held = sessions[0].folder.output_dir, set(live)
-    wanted, calendar = latest_wanted(output_dir, bids_dir), Calendar(bids_dir) if bids_dir else None
+    output_dir, wanted = sessions[0].folder.output_dir, sessions[0].wanted
+    held, calendar = set(live), Calendar(bids_dir) if bids_dir else None
     found: dict[str, list[PublishedSession]] = {pipeline.name: [] for pipeline in pipelines}
     for subject, own in subjects.items():
         for pipeline in pipelines:

@@ -64,6 +64,7 @@ def test_one_pipelines_failure_keeps_the_others_results_for_the_group(toy, step,
 def test_a_pipeline_on_a_subject_follows_its_visits_and_their_dates(toy):
     visits(toy, b=70, a=72)
     toy.image("sub-02_ses-a_FLAIR.nii.gz")
+    (toy.bids / "sub-02/sub-02_sessions.tsv").symlink_to("not-fetched")
     toy.run(before=added)
     assert growth(toy) == 0.5 and toy.status(added)["growth"][0] == "done"
     assert sum("compare" in step for step in toy.ran()) == 1

@@ -4,9 +4,12 @@ import shutil
 
 import pytest
 
+from smallvessel.interfaces.publishing import records
 from smallvessel.pipelines.cli import parse_arguments
 from smallvessel.pipelines.options.participant import settings_from
 from smallvessel.pipelines.state.latest_settings import options_digest
+from smallvessel.pipelines.state.published import list_sessions
+from smallvessel.pipelines.state.visits import list_across
 
 pytestmark = pytest.mark.slow
 
@@ -64,7 +67,7 @@ def test_a_moved_dataset_is_not_processed_again(toy):
 def test_a_new_revision_is_run_and_makes_the_others_stale(toy):
     import toy_app
 
-    toy.subjects(2)
+    toy.subjects(3)
     toy.run()
     toy.ran()
 
@@ -73,8 +76,36 @@ def test_a_new_revision_is_run_and_makes_the_others_stale(toy):
 
         toy_app.Segment.revision, planning.code_stamp = 2, lambda: "newer"
 
-    toy.run("--participant-label", "sub-01", before=upgrade)
-    assert toy.ran() == ["sub-01.segment"] and toy.states() == {"sub-01": "done", "sub-02": "stale"}
+    toy.run("--participant-label", "sub-02", before=upgrade)
+    assert toy.ran() == ["sub-02.segment"] and list(toy.states().values()) == ["stale", "done", "stale"]
+
+
+def test_judging_a_study_reads_each_record_once(toy, monkeypatch):
+    for name in ("sub-01_ses-1", "sub-01_ses-2", "sub-02"):
+        toy.image(f"{name}_FLAIR.nii.gz")
+    toy.run()
+    read, read_versioned = [], records.read_versioned
+    monkeypatch.setattr(records, "read_versioned", lambda path: read.append(path) or read_versioned(path))
+    list_across(list_sessions(toy.out, toy.bids), toy.bids)
+    assert sorted(read) == sorted(toy.out.glob("sub-*/**/log/*.json")) and len(read) == 6
+
+
+def test_the_results_of_a_scan_that_is_gone_go_too_and_leave_the_others_current(toy):
+    def diffusion_stands_in():
+        import toy_app
+
+        from smallvessel.reports import diffusion
+        from smallvessel.workflows import branches
+
+        branches.init_diffusion_wf, branches.check_session = toy_app.diffusion_wf, lambda *_: None
+        diffusion.sections = lambda _: []
+
+    flair = toy.image("sub-01_FLAIR.nii.gz")
+    toy.image("sub-01/dwi/sub-01_dwi.nii.gz", 7)
+    toy.run(before=diffusion_stands_in)
+    flair.unlink()
+    toy.run(before=diffusion_stands_in)
+    assert toy.states() == {"sub-01": "done"} and not list(toy.out.glob("sub-01/anat/*"))
 
 
 @pytest.mark.parametrize(

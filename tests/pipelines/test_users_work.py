@@ -4,6 +4,7 @@ import json
 import shutil
 
 import pytest
+from nipype import IdentityInterface, Node
 
 from smallvessel.interfaces.io.tables import read_table
 
@@ -108,6 +109,8 @@ def test_cleaning_leaves_what_others_put_in_the_work_folder(toy):
     for path in theirs:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text("mine")
+    Node(IdentityInterface(["x"], False), "sum", base_dir=str(toy.work / "group")).run()  # another program's
+    theirs = [*(path for path in toy.work.glob("group/sum/**/*") if path.is_file()), *theirs]
     toy.run("--wmh-threshold", 0.1, "--clean-work-dir")
     toy.run("--clean-work-dir", "--nprocs", 1, level="group")
     left = {path for path in toy.work.rglob("*") if path.is_file()}
@@ -126,12 +129,13 @@ def test_a_folder_of_the_users_is_not_taken_for_a_steps_cache(toy):
 
 
 def test_who_has_left_the_study_is_in_no_table_and_who_is_archived_stays(toy):
-    toy.subjects(3)
+    scans = toy.subjects(4)
     toy.run()
+    scans[3].unlink()  # its empty folders stay
     (toy.bids / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
     for name in ("sub-02", "sub-03"):
         shutil.rmtree(toy.bids / name)
-    assert list(toy.states().values()) == ["done", "done", "removed"]
+    assert list(toy.states().values()) == ["done", "done", "removed", "removed"]
     told = toy.run("--nprocs", 1, "--exclude", "sub-03", level="group").err
     assert "scans of sub-02 are not in the dataset" in told and "--exclude sub-03" in told
     assert [row["participant_id"] for row in read_table(toy.out / "group/markers.tsv")] == [
@@ -140,11 +144,14 @@ def test_who_has_left_the_study_is_in_no_table_and_who_is_archived_stays(toy):
     ]
 
 
-def test_a_removed_session_leaves_the_report_and_is_set_aside(toy):
+@pytest.mark.parametrize("what_stays", [None, "func/sub-01_ses-two_task-rest_bold.nii.gz"])
+def test_a_removed_session_leaves_the_report_and_is_set_aside(toy, what_stays):
     for label in ("one", "two"):
         toy.image(f"sub-01_ses-{label}_FLAIR.nii.gz")
     toy.run()
     shutil.rmtree(toy.bids / "sub-01/ses-two")
+    if what_stays:
+        toy.image(f"sub-01/ses-two/{what_stays}")
     assert toy.states()["sub-01_ses-two"] == "removed"
     toy.run()
     assert toy.states() == {"sub-01_ses-one": "done"} and list(

@@ -89,6 +89,13 @@ def wmh_wf(session, output_dir, settings, **_):
     return workflow
 
 
+def diffusion_wf(session, output_dir, *_, **__):
+    workflow, node = Workflow("diffusion"), Node(Register(scan=session.dwi[0].path), "fit")
+    destination = Destination.of(output_dir, session, session.dwi)
+    publish(workflow, destination, "dwi", {"dwi/toy.txt": (node, "table", {})}, pipeline="diffusion")
+    return workflow
+
+
 class Compare(Toy):
     def markers(self):
         first, last = (float(Path(path).read_text()) for path in (self.inputs.earlier, self.inputs.scan))
