@@ -4,10 +4,13 @@ import shlex
 import signal
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import psutil
 import pytest
+
+from smallvessel.interfaces.io.tables import read_table
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("slurm"), pytest.mark.usefixtures("cluster")]
 
@@ -68,6 +71,20 @@ def test_the_group_level_waits_for_the_array(toy):
     drained(toy)
     assert jobs(toy, "%T|%C|%m|%k") == [["COMPLETED", "2", "3G", "a b"]] * 2
     assert toy.status()["group"][0] == "done" and "sub-01" in (toy.out / "group/markers.tsv").read_text()
+
+
+def test_a_job_compares_a_later_visit_with_one_that_was_measured_before(toy, phantom):
+    app = import_module("phantom_app")
+    command = [toy.bids, toy.out, "participant", "--nprocs", 1]
+    on_slurm = ["--slurm", "--slurm-launcher", shlex.join([sys.executable, "-m", "phantom_app"])]
+    for label, radius, options in ((1, 4.5, []), (2, 6, on_slurm)):
+        visit = phantom.make_visit(phantom.LESIONS | {phantom.GROWS: radius}, seed=label, degrees=3 * label)
+        app.write_scan(visit, toy.bids / f"sub-01/ses-{label}/anat/sub-01_ses-{label}_FLAIR.nii.gz")
+        assert toy.fork(app.run_command, [*command, *options]).wait().code == 0
+    drained(toy)
+    assert jobs(toy, "%T") == [["COMPLETED"]]
+    (row,) = read_table(toy.out / "sub-01/sub-01_change.tsv")
+    assert float(row["wmh_gained_ml"]) == pytest.approx(0.523, rel=0.2)  # the ball's true growth
 
 
 def test_a_refused_submission_changes_no_state(toy):

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -88,3 +89,9 @@ def run_command(argv):
     branches.init_anatomy_wf, branches.init_wmh_wf = _branch("anatomy", ANATOMY), _branch("wmh", WMH)
     wmh.sections = lambda _: []  # its pictures take longer than all the rest
     return cli.run_command([str(word) for word in argv])
+
+
+if __name__ == "__main__":  # as a SLURM job starts it
+    import phantom_app
+
+    sys.exit(phantom_app.run_command(sys.argv[1:]))
