@@ -1,9 +1,10 @@
 """How well change within a person is measured.
 
-    python benchmarks/change.py real SCRATCH [--subjects raw01 raw03]    against the raters' masks
-    python benchmarks/change.py simulated SCRATCH [--networks]           against known change
+    smallvessel $SMALLVESSEL_DATA/heads OUT participant --pipelines wmh
+    python benchmarks/change.py real OUT [--subjects raw01 raw03]    against the raters' masks
+    python benchmarks/change.py simulated SCRATCH [--networks]       against known change
 
-SCRATCH keeps the visits, so a second run only compares them.
+SCRATCH keeps the simulated visits, so a second run only compares them.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from pathlib import Path
 os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
 
 import numpy as np
-from change_study import DATA, Simulated, real_visit, simulated_visit
+from change_study import DATA, Simulated, simulated_visit
 from numpy.typing import NDArray
 from scipy import stats
 
@@ -25,19 +26,22 @@ from smallvessel.algorithms.change.maps import draw_change
 from smallvessel.algorithms.change.visit import Visit
 from smallvessel.algorithms.image.volume import Volume, transform_points
 from smallvessel.algorithms.overlap import dice
+from smallvessel.interfaces.change.visits import load_visit, visit_files
 from smallvessel.interfaces.io.images import load_mask
+from smallvessel.interfaces.publishing.records import SessionFolder
 
 PAIRS = {
     "healthy": ("same5", "wider5", "loss5", "little3", "some3", "much3"),
-    "ms02": ("same5", "wider5", "grown5"),
+    "ms02": ("same5", "wider5", "grown5", "some1"),
 }
 # A trial of two years in which WMH grow by 2 ± 1 ml, and a drug slows that by a quarter.
 _GROWTH_ML, _GROWTH_SD_ML, _SLOWING = 2.0, 1.0, 0.25
 
 
-def real(scratch: Path, subjects: Sequence[str]) -> None:
+def real(output: Path, subjects: Sequence[str]) -> None:
     for name in subjects:
-        visits = real_visit(scratch, name, 1), real_visit(scratch, name, 2)
+        first, second = (load_visit(visit_files(SessionFolder(output, name, label))) for label in "12")
+        visits = first, second
         began = time.process_time()
         found = compare_visits(visits)
         labels = _labels(visits, found)
@@ -48,7 +52,7 @@ def real(scratch: Path, subjects: Sequence[str]) -> None:
             f"Dice {dice(labels.data > Change.STABLE, raters.data):.3f} in {seconds:.0f} s",
             _brief(found),
         )
-    back = compare_visits((visits[1], visits[0]))
+    back = compare_visits((second, first))
     print(name, "swapped", _brief(back))
 
 
@@ -63,6 +67,8 @@ def simulated(scratch: Path, heads: Sequence[str], networks: bool) -> None:
             truth, markers = after.load_ml - before.load_ml, found.markers
             false = 100 * (markers["wmh_gained_ml"] + markers["wmh_lost_ml"]) / before.load_ml
             print(name, label, f"load {before.load_ml:.1f} ml, true change {truth:.2f} ml", _brief(found))
+            apart = _volume_ml(after.visit) - _volume_ml(before.visit)
+            print(f"    the masks hold {_volume_ml(before.visit):.2f} ml, and then {apart:+.2f} ml")
             if label.startswith(("same", "wider", "loss")):
                 print(f"    gained plus lost: {false:.2f}% of the load")
             else:
@@ -73,7 +79,7 @@ def simulated(scratch: Path, heads: Sequence[str], networks: bool) -> None:
             if not label.startswith(("wider", "loss")):  # which change the lesions' volume by stretching them
                 truths.append(truth)
                 ours.append(markers["wmh_net_ml"])
-                independent.append(_volume_ml(after.visit) - _volume_ml(before.visit))
+                independent.append(apart)
     if networks:  # without them the masks are true, and so is their difference
         needed = [people_needed(np.array(truths), np.array(values)) for values in (ours, independent)]
         print("People in each arm: {:.0f}, and {:.0f} with independent volumes".format(*needed))
@@ -112,11 +118,11 @@ def _brief(found: Comparison) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("what", choices=["real", "simulated"])
-    parser.add_argument("scratch", type=Path)
+    parser.add_argument("folder", type=Path)
     parser.add_argument("--subjects", nargs="+", help="default: all")
     parser.add_argument("--networks", action="store_true", help="segment each simulated scan anew")
     args = parser.parse_args()
     if args.what == "real":
-        real(args.scratch, args.subjects or ["raw01", "raw02", "raw03"])
+        real(args.folder, args.subjects or ["raw01", "raw02", "raw03"])
     else:
-        simulated(args.scratch, args.subjects or list(PAIRS), args.networks)
+        simulated(args.folder, args.subjects or list(PAIRS), args.networks)

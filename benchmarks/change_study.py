@@ -39,6 +39,8 @@ PLANS = {
     "little3": Plan(3, {"degrees": 4, "offset_mm": 1.5}, lambda head: grow(head, 0.5, 5, 3)),
     "some3": Plan(3, {"degrees": 1, "offset_mm": 1}, lambda head: grow(head, 2, 20, 8)),
     "much3": Plan(3, {"degrees": -1, "offset_mm": 2}, lambda head: grow(head, 10, 100, 12)),
+    "base1": Plan(1, {"degrees": -2}),
+    "some1": Plan(1, {"degrees": 3, "offset_mm": 0.5}, lambda head: grow(head, 3, 30, 10)),
 }
 
 
@@ -47,13 +49,6 @@ class Simulated:
     visit: Visit
     load_ml: float
     new_lesions: list[tuple[NDArray, float]]  # the centre in the scan, and mm³
-
-
-def real_visit(scratch: Path, name: str, session: int) -> Visit:
-    flair = DATA / f"heads/sub-{name}/ses-{session}/anat/sub-{name}_ses-{session}_FLAIR.nii.gz"
-    return kept(
-        scratch / f"{name}_{session}.pkl", lambda: measure_visit(flair, scratch / f"{name}_{session}")
-    )
 
 
 def simulated_visit(scratch: Path, name: str, label: str, networks: bool = False) -> Simulated:

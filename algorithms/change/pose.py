@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from smallvessel.algorithms.image.resample import sample
 from smallvessel.algorithms.image.volume import Volume, transform_points
 
-Freedom = Literal["rigid", "scaled", "affine"]
+Freedom = Literal["rigid", "affine"]
 Poses = tuple[NDArray, NDArray]
 _STEPS = 12
 _SETTLED_MM = 0.005
@@ -60,10 +60,7 @@ def refine_poses(scans: Sequence[Volume], poses: Poses, points: NDArray, freedom
             break
         mean = (first + second)[:, None] / 2
         by_motion = np.einsum("ngi,ni->ng", motions, (first_slope + second_slope) / 2)
-        if freedom == "scaled":  # on the skull's shell, a gain that goes with r² would pass for its size
-            design = np.c_[by_motion, smooth_terms[:, :4] * mean]
-        else:
-            design = np.c_[by_motion, smooth_terms * mean, np.ones_like(mean), np.minimum(mean, 1.5) ** 2]
+        design = np.c_[by_motion, smooth_terms * mean, np.ones_like(mean), np.minimum(mean, 1.5) ** 2]
         step = robust_fit(design[seen], (first - second)[seen])[: len(generators)]
         half = to_centre @ expm(np.tensordot(step, generators, 1) / 2) @ np.linalg.inv(to_centre)
         poses = poses[0] @ np.linalg.inv(half), poses[1] @ half
@@ -87,16 +84,11 @@ def _generators(freedom: Freedom) -> NDArray:
     """Small motions as 4×4 matrices: shifts of 1 mm, and turns or strains of 1%."""
     units = np.eye(16).reshape(4, 4, 4, 4)
     turns = [units[i, j] - units[j, i] for i, j in ((0, 1), (0, 2), (1, 2))]
-    linear = {
-        "rigid": turns,
-        "scaled": [*turns, np.diag([1.0, 1, 1, 0])],
-        "affine": list(units[:3, :3].reshape(9, 4, 4)),
-    }[freedom]
+    linear = turns if freedom == "rigid" else list(units[:3, :3].reshape(9, 4, 4))
     return np.array([*units[:3, 3], *(np.array(linear) / 100)])
 
 
 def _quadratic_terms(offsets: NDArray) -> NDArray:
-    """The constant and the three linear ones come first."""
     padded = np.c_[np.ones(len(offsets)), offsets]
     rows, columns = np.triu_indices(4)
     return padded[:, rows] * padded[:, columns]

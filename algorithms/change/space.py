@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.change.pose import Freedom, Poses, is_scanned, refine_poses, rigid_fit
+from smallvessel.algorithms.change.skull import scanner_scaling
 from smallvessel.algorithms.change.visit import Visit
-from smallvessel.algorithms.image.morphology import distance_to
 from smallvessel.algorithms.image.resample import downsample, regrid, sample, smooth
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 
@@ -15,8 +15,6 @@ Visits = tuple[Visit, Visit]
 _LEVELS: tuple[tuple[float, Freedom], ...] = ((4.0, "rigid"), (1.5, "affine"))  # with their blur, in mm
 _POINTS = 25_000
 _MARGIN_MM = 6
-_SKULL_MM = (2.5, 10.5)  # outside the intracranial mask: the bone, and the inner part of the scalp
-_BLUR_REACH_MM = 3
 _FEWEST_POINTS = 1000
 
 
@@ -60,12 +58,14 @@ def find_space(visits: Visits) -> PairSpace | None:
         inside = np.logical_and(*(at > 0.99 for at in _sampled(heads, poses, points)))
         if inside.sum() < _FEWEST_POINTS:
             return None
-        blurred = _blurred_alike(scans, sigma_mm)
-        poses = refine_poses(blurred, poses, points[inside][:_POINTS], freedom)
+        poses = refine_poses(_blurred_alike(scans, sigma_mm), poses, points[inside][:_POINTS], freedom)
     shares = _sampled(heads, poses, points)
     seen = [is_scanned(v.flair, transform_points(p, points)) for v, p in zip(visits, poses, strict=True)]
     overlap = min((share * seen[1 - n]).sum() / share.sum() for n, share in enumerate(shares))
-    return PairSpace(grid, poses, float(overlap), _skull_scaling(visits, blurred, heads, poses, grid))
+    wider = regrid(grid, 2)
+    wider = wider.cropped(tuple(slice(-3, size + 3) for size in wider.shape))
+    vault = Volume(np.mean(_sampled(heads, poses, wider.points()), axis=0), wider.affine)
+    return PairSpace(grid, poses, float(overlap), scanner_scaling([v.flair for v in visits], poses, vault))
 
 
 def _through_template(visits: Visits) -> Poses | None:
@@ -116,26 +116,3 @@ def _blurred_alike(scans: list[Volume], sigma_mm: float) -> list[Volume]:
     if sigma_mm > 3:
         scans = [downsample(scan, np.maximum(scan.spacing, 3)) for scan in scans]
     return [smooth(scan, np.sqrt(total**2 - (scan.spacing / 2) ** 2)) for scan in scans]
-
-
-def _skull_scaling(
-    visits: Visits, scans: list[Volume], heads: list[Volume], poses: Poses, grid: Grid
-) -> float | None:
-    """From the vault alone, since the jaw and the neck move. None if either scan came stripped.
-
-    The skull may differ from the brain's alignment by one factor only. A vault has no floor, and often no top
-    in the scan, so a stretch of its own along each axis could not be told from a shift.
-    """
-    wider = regrid(grid, 2.5)
-    wider = wider.cropped(tuple(slice(-4, size + 4) for size in wider.shape))
-    inside = np.maximum(*_sampled(heads, poses, wider.points())) > 0.5
-    distance, points = Volume(distance_to(inside, wider.spacing), wider.affine), _scattered(wider)
-    away = sample(distance, points)
-    vault = points[:, 2] > -10 + 0.3 * points[:, 1]  # above the orbits in front, and the neck behind
-    points = points[(away > _SKULL_MM[0]) & (away < _SKULL_MM[1]) & vault]
-    for scan, pose in zip(scans, poses, strict=True):  # the blur is one-sided at the edge of a scan
-        points = points[is_scanned(scan, transform_points(pose, points), _BLUR_REACH_MM)]
-    if len(points) < _FEWEST_POINTS or any(np.mean(at > 0.2) < 0.25 for at in _sampled(scans, poses, points)):
-        return None
-    first, second = refine_poses(scans, poses, points[:_POINTS], "scaled")
-    return float(np.linalg.det(second) / np.linalg.det(first))
