@@ -120,16 +120,32 @@ def _typical_residual(signal: NDArray[np.float32], design: NDArray[np.float64]) 
     return noise
 
 
+def _fit_voxels(
+    signal: NDArray[np.float32], design: NDArray[np.float64], noise: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
+    """Each voxel's seven parameters and residual SD, and the number of measurements rejected."""
+    solutions, scales = np.zeros((len(signal), 7)), np.zeros(len(signal))
+    is_b0 = np.abs(design[:, :6]).sum(axis=1) == 0
+    # Of one or two b0s, none can be shown to be the wrong one.
+    trusted = is_b0 & (is_b0.sum() < 3)
+    tops = signal.max(axis=1)
+    return solutions, scales, _fit_each(signal, tops, design, is_b0, trusted, noise, solutions, scales)
+
+
 @kernel
 def _solve(
     design: NDArray[np.float64],
     logs: NDArray[np.float64],
     weights: NDArray[np.float64],
+    system: NDArray[np.float64],
     solution: NDArray[np.float64],
     fitted: NDArray[np.float64],
 ) -> bool:
-    """One weighted fit. `solution` and `fitted` are left alone if it is singular."""
-    normal, right = np.zeros((7, 7)), np.zeros(7)
+    """One weighted fit, in the 8×7 scratch `system`. `solution` and `fitted` are left alone if singular."""
+    normal, right = system[:7], system[7]
+    for row in range(8):
+        for column in range(7):
+            system[row, column] = 0
     for volume in range(len(logs)):
         for row in range(7):
             weighted = weights[volume] * design[volume, row]
@@ -150,10 +166,11 @@ def _solve(
 
 
 @kernel
-def _residual_scale(measured: NDArray[np.float64], fitted: NDArray[np.float64]) -> float:
+def _residual_scale(
+    measured: NDArray[np.float64], fitted: NDArray[np.float64], sizes: NDArray[np.float32]
+) -> float:
     """The SD that the median residual implies. Counting is quicker than np.median, also to compile."""
     count = len(measured)
-    sizes = np.empty(count, np.float32)
     for volume in range(count):
         sizes[volume] = abs(measured[volume] - fitted[volume])
     below, above = np.float32(0), np.float32(np.inf)
@@ -170,44 +187,60 @@ def _residual_scale(measured: NDArray[np.float64], fitted: NDArray[np.float64]) 
 
 
 @kernel
-def _fit_voxels(
-    signal: NDArray[np.float32], design: NDArray[np.float64], noise: float
-) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
-    """Each voxel's seven parameters and residual SD, and the number of measurements rejected."""
-    count = design.shape[0]
-    solutions, scales, rejected = np.zeros((len(signal), 7)), np.zeros(len(signal)), 0
-    is_b0 = np.abs(design[:, :6]).sum(axis=1) == 0
-    # Of one or two b0s, none can be shown to be the wrong one.
-    trusted = is_b0 & (is_b0.sum() < 3)
+def _fit_each(
+    signal: NDArray[np.float32],
+    tops: NDArray[np.float32],
+    design: NDArray[np.float64],
+    is_b0: NDArray[np.bool_],
+    trusted: NDArray[np.bool_],
+    noise: float,
+    solutions: NDArray[np.float64],
+    scales: NDArray[np.float64],
+) -> int:
+    """In plain loops: NumPy's expressions take numba several times as long to compile."""
+    count, rejected = len(design), 0
+    measured, logs, fitted, weights = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    kept, robust, system, sizes = np.empty(count), np.empty(7), np.empty((8, 7)), np.empty(count, np.float32)
     for voxel in range(len(signal)):
-        top = float(signal[voxel].max())
+        top, solution = tops[voxel], solutions[voxel]
         if top <= 0:
             continue
-        measured = np.maximum(signal[voxel] / top, 1e-3).astype(np.float64)
-        logs, solution = np.log(measured), solutions[voxel]
-        fitted = measured.copy()
+        for volume in range(count):
+            measured[volume] = fitted[volume] = max(signal[voxel, volume] / top, 1e-3)
+            logs[volume] = np.log(measured[volume])
         for _ in range(3):
-            _solve(design, logs, fitted * fitted, solution, fitted)
-        scales[voxel] = _residual_scale(measured, fitted) * top
-        floor = max(noise / top, 1e-3)
-        if np.abs(measured - fitted).max() <= OUTLIER_SDS * floor:
+            for volume in range(count):
+                weights[volume] = fitted[volume] * fitted[volume]
+            _solve(design, logs, weights, system, solution, fitted)
+        scales[voxel] = _residual_scale(measured, fitted, sizes) * top
+        floor, largest = max(noise / top, 1e-3), 0.0
+        for volume in range(count):
+            largest = max(largest, abs(measured[volume] - fitted[volume]))
+        if largest <= OUTLIER_SDS * floor:
             continue
-        robust = solution.copy()
         for _ in range(REWEIGHTINGS):
-            width = 2 * max(floor, _residual_scale(measured, fitted))
-            # On the log scale a dropout pulls harder than its size; doubt must match the pull.
-            pull = np.maximum(measured - fitted, fitted * np.log(fitted / measured))
-            doubt = np.where(trusted, 1.0, 1 + (pull / width) ** 2)
-            _solve(design, logs, (fitted / doubt) ** 2, robust, fitted)
-        scales[voxel] = _residual_scale(measured, fitted) * top
+            width = 2 * max(floor, _residual_scale(measured, fitted, sizes))
+            for volume in range(count):
+                seen, expected = measured[volume], fitted[volume]
+                # On the log scale a dropout pulls harder than its size; doubt must match the pull.
+                pull = max(seen - expected, expected * np.log(expected / seen)) / width
+                weight = expected if trusted[volume] else expected / (1 + pull * pull)
+                weights[volume] = weight * weight
+            _solve(design, logs, weights, system, robust, fitted)
+        scale = _residual_scale(measured, fitted, sizes)
+        scales[voxel] = scale * top
         # A measurement that the fit ignored has the fit's own error on top of its noise.
-        limit = OUTLIER_SDS * max(floor, _residual_scale(measured, fitted)) * np.sqrt(count / (count - 7))
-        kept = trusted | (np.abs(measured - fitted) <= limit)
-        solved = 7 + SPARE_MEASUREMENTS <= kept.sum() < count and (kept & is_b0).any()
+        limit, left, has_b0 = OUTLIER_SDS * max(floor, scale) * np.sqrt(count / (count - 7)), 0, False
+        for volume in range(count):
+            keep = trusted[volume] or abs(measured[volume] - fitted[volume]) <= limit
+            kept[volume], left, has_b0 = keep, left + keep, has_b0 or (keep and is_b0[volume])
+        solved = 7 + SPARE_MEASUREMENTS <= left < count and has_b0
         for _ in range(2):
-            solved = solved and _solve(design, logs, kept * fitted * fitted, robust, fitted)
+            for volume in range(count):
+                weights[volume] = kept[volume] * fitted[volume] * fitted[volume]
+            solved = solved and _solve(design, logs, weights, system, robust, fitted)
         if solved:
-            rejected += count - kept.sum()
+            rejected += count - left
             for row in range(7):
                 solution[row] = robust[row]
-    return solutions, scales, rejected
+    return rejected
