@@ -5,8 +5,10 @@ import csv
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
+from smallvessel.algorithms.image.resample import to_canonical
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Warp
 from smallvessel.reports.diffusion_figures import SKELETON_MD_RANGE, matrix_plot, motion_plot, skeleton_mosaic
@@ -39,10 +41,18 @@ def _rows(path: Path) -> list[dict[str, str]]:
         return list(csv.DictReader(table, delimiter="\t"))
 
 
+def _first_b0(published: Published) -> Volume | None:
+    """Read alone, since unpacking the whole scan takes longer than all the rest of the report."""
+    scan, bval = (published.path(f"dwi/desc-preproc_dwi.{ending}") for ending in ("nii.gz", "bval"))
+    if not (scan and bval):
+        return None
+    image: Any = nib.load(scan)
+    return to_canonical(Volume(image.dataobj[..., int(np.loadtxt(bval).argmin())], image.affine))
+
+
 def _preprocessing(published: Published, brain: Volume) -> Section:
     figures = []
-    if dwi := published.volume("dwi/desc-preproc_dwi.nii.gz"):
-        b0 = dwi.with_data(dwi.data[..., np.argmax(dwi.data[brain.data].mean(axis=0))])
+    if b0 := _first_b0(published):
         drawing = mosaic(b0, overview_cuts(brain.data), {RED: brain.data}, focus=brain.data)
         figures.append(
             Figure.of(drawing, "A corrected b0. The red mask should follow the brain's surface.", photo=True)
@@ -130,6 +140,7 @@ def _connectome(published: Published, brain: Volume) -> Section | None:
     drawing = matrix_plot(np.loadtxt(counts), np.loadtxt(kept), [row["name"] for row in _rows(nodes)])
     figures.append(Figure.of(drawing, "The AAL-90 connectome, before and after thresholding."))
     labels = {
+        "tracking_method": "Tracking",
         "streamline_count": "Streamlines",
         "network_density": "Density",
         "global_efficiency_fa": "Global efficiency (FA)",

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure as Drawing
 from numpy.typing import NDArray
+from PIL import Image
 
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.algorithms.image.warp import Warp
@@ -17,6 +17,8 @@ from smallvessel.reports.slices import AXIAL, CORONAL, cuts_through, mosaic
 
 SKELETON_MD_RANGE = (0.4e-3, 1.4e-3)
 SHORTEST_DRAWN_POINTS = 25
+_PANEL_PIXELS = 800  # twice those of the picture, to smooth the lines
+_VIEWS = ((0, 1, 2, 1), (0, 2, 1, -1), (1, 2, 0, 1))  # the axes across, up and in depth, and the viewer's side
 
 
 def skeleton_mosaic(fa: Volume, to_template: Warp, skeleton_md: Volume) -> Drawing:
@@ -74,23 +76,30 @@ def matrix_plot(counts: NDArray, kept: NDArray, names: Sequence[str]) -> Drawing
 
 
 def save_tract_picture(streamlines: Sequence[NDArray], path: Path) -> Path:
-    """The longer streamlines from above, from behind and from the right, coloured by direction."""
-    drawing = Drawing((12, 4.4), dpi=100, facecolor="black")
-    drawing.subplots_adjust(0, 0, 1, 1, 0, 0)
-    lines = [line[::3] for line in streamlines if len(line) >= SHORTEST_DRAWN_POINTS]
-    segments = np.concatenate(
-        [np.stack([line[:-1], line[1:]], axis=1) for line in lines] or [np.zeros((0, 2, 3))]
-    )
-    steps = np.abs(segments[:, 1] - segments[:, 0])
-    colours = steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-6)
-    for position, (shown, depth, towards) in enumerate((([0, 1], 2, 1), ([0, 2], 1, -1), ([1, 2], 0, 1)), 1):
-        panel: Any = drawing.add_subplot(1, 3, position, aspect="equal")
-        order = np.argsort(towards * segments[:, 0, depth])
-        shade = np.linspace(0.3, 1, len(order))[:, None]
-        panel.add_collection(
-            LineCollection(segments[order][..., shown], colors=colours[order] * shade, linewidths=0.5)
-        )
-        panel.autoscale()
-        panel.set_axis_off()
-    drawing.savefig(path)
+    """The longer streamlines from above, from behind and from the right, coloured by direction.
+
+    They are drawn as dots, far to near: Matplotlib takes longer over the lines than tracking does.
+    """
+    lines = [line for line in streamlines if len(line) >= SHORTEST_DRAWN_POINTS]
+    canvas = np.zeros((3, _PANEL_PIXELS, _PANEL_PIXELS, 3), np.uint8)
+    if lines:
+        starts = np.concatenate([line[:-2:2] for line in lines])
+        steps = np.concatenate([line[2::2] for line in lines]) - starts
+        lengths = np.linalg.norm(steps, axis=1, keepdims=True) + 1e-6
+        low, high = starts.min(axis=0), starts.max(axis=0)
+        pixels_a_mm = 0.94 * _PANEL_PIXELS / ((high - low).max() + 2 * lengths.max())
+        along = np.linspace(0, 1, int(lengths.max() * pixels_a_mm) + 1, False, dtype=np.float32)
+        starts = (starts - (low + high) / 2) * pixels_a_mm + _PANEL_PIXELS / 2
+        for panel, (across, up, depth, towards) in zip(canvas, _VIEWS, strict=True):
+            order = np.argsort(towards * starts[:, depth])
+            columns, rows = (
+                (starts[order, axis, None] + pixels_a_mm * steps[order, axis, None] * along).astype(np.int32)
+                for axis in (across, up)
+            )
+            nearest = np.full(_PANEL_PIXELS**2, -1, np.int32)
+            ranks = np.repeat(np.arange(len(order), dtype=np.int32), len(along))
+            np.maximum.at(nearest, (rows * _PANEL_PIXELS + columns).ravel(), ranks)
+            colours = np.abs(steps / lengths)[order] * np.linspace(80, 255, len(order))[:, None]
+            panel[::-1] = np.vstack([colours, (0, 0, 0)]).astype(np.uint8)[nearest].reshape(panel.shape)
+    Image.fromarray(np.hstack(list(canvas))).reduce(2).save(path)
     return path
