@@ -213,7 +213,7 @@ def fitted(made, signal=None):
 def measure(cache, learned):
     """A row for each scored scan before and after, and the skeleton's values in the scans before."""
     # The shipped skeleton at 2 mm, read through the true warps: that spares 144 registrations.
-    skeleton = resample(load_skeleton(), part_of(load_target().channels.grid, PART), order=0)
+    skeleton = resample(load_skeleton(), part_of(load_target().channels.grid, PART, both_sides=True), order=0)
     rows, voxels, turns = [], [], []
     for number in np.arange(2 * SCORED).reshape(2, -1).T.ravel().tolist():
         person = Person.draw(number, patient=number >= SCORED)

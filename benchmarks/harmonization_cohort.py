@@ -152,8 +152,12 @@ class Scan:
     registration: Registration  # the same without the mirroring, which no registration would find
 
 
-def part_of(grid, part):
-    low, high = transform_points(np.linalg.inv(grid.affine), np.array(PARTS[part], float)).round(3)
+def part_of(grid, part, both_sides=False):
+    """A mirrored person's part shows the template's other side."""
+    corners = np.array(PARTS[part], float)
+    if both_sides:
+        corners[1, 0] = -corners[0, 0]
+    low, high = transform_points(np.linalg.inv(grid.affine), corners).round(3)
     ends = zip(np.ceil(low).clip(0), np.minimum(np.floor(high) + 1, grid.shape), strict=True)
     return grid.cropped(tuple(slice(int(start), int(stop)) for start, stop in ends))
 
