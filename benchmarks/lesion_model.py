@@ -49,7 +49,8 @@ def chosen(atlas: LesionAtlas) -> Smoothing:
     return Smoothing(row["knot_mm"], row["intervals"], row["space"], row["covariate"])
 
 
-def simulation() -> None:
+def simulated_cohort() -> tuple[LesionMasks, NDArray, Callable[[Callable[[int], NDArray]], float]]:
+    """Masks, ages, and the mean squared error of an estimate."""
     real, _ = real_masks()
     grid, rng = real.blocks.grid, np.random.default_rng(0)
     average = ndimage.gaussian_filter(real.shares.mean(axis=0).reshape(grid.shape), 1)
@@ -65,7 +66,12 @@ def simulation() -> None:
     drawn = simulate_masks(map(truth, ages), rng)
     masks = LesionMasks.from_volumes(Volume(mask, grid.affine) for mask in drawn)
     print(f"{len(ages)} people on {grid.shape} × {BINS}", flush=True)
-    values = ages.astype(float)
+    return masks, ages.astype(float), error
+
+
+def simulation() -> None:
+    masks, values, error = simulated_cohort()
+    grid = masks.blocks.grid
     ours, searching = timed(fit_atlas, masks, values, LesionModelSettings())
     _, fitting = timed(fit_atlas, masks, values, LesionModelSettings(), chosen(ours))
     print(f"{chosen(ours)}, of {len(ours.selection)} tried; MSE {error(ours.probability):.3g}", flush=True)

@@ -11,22 +11,28 @@ where D measures slope and curvature along the covariate and L is 20 mm. So a vo
 the shared trend only as far as it and its neighbours give evidence. The problem is convex.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, ndimage, special
 
+from smallvessel.algorithms.kernels import chunks
 from smallvessel.algorithms.stats.lesion_masks import BinnedLesions
+from smallvessel.algorithms.stats.lesion_newton import KnotHessian, Penalty, VoxelHessian, dot, newton_step
 from smallvessel.algorithms.stats.lesion_trend import Curve
-from smallvessel.algorithms.stats.splines import Basis, Floats, SpatialSpline, along_axis
+from smallvessel.algorithms.stats.splines import Basis, Floats, SpatialSpline
 
 # Every count is moved this far towards a half, which keeps the logit finite in empty regions.
 _FLOOR = 1e-5
 _DEPARTURE_MM = 20.0
 _UNIT_MM = 2.0
 _MAX_NEWTON_STEPS = 40
-_MAX_CG_STEPS = 40
+_SLOW_PROGRESS = 0.5
+# Of the tolerance: what a round of conjugate gradients must gain for there to be another.
+_NEGLIGIBLE = 0.01
+_CACHED_VALUES = 2**16
 
 
 @dataclass(frozen=True)
@@ -54,39 +60,48 @@ class PenalisedSpline:
         departure = how.covariate * np.maximum(roughness / roughness[1], 0)
         departure[0] = 0
         voxels_a_knot = np.prod(self.space.steps)
-        self._stiffness = _per_mode(how.space + departure)
-        self._ridge = _per_mode(departure * voxels_a_knot * (_UNIT_MM / _DEPARTURE_MM) ** 2)
-        self._differences = []
-        for size, knot in zip(self.space.shape, knots, strict=True):
-            difference = np.diff(np.eye(size), axis=0) * _UNIT_MM / knot
-            self._differences.append((voxels_a_knot * difference.T @ difference).astype(np.float32))
+        self._penalty = Penalty.on_grid(
+            self.space.shape,
+            voxels_a_knot * (_UNIT_MM / knots) ** 2,
+            stiffness=how.space + departure,
+            ridge=departure * voxels_a_knot * (_UNIT_MM / _DEPARTURE_MM) ** 2,
+        )
 
     def fit(
         self, data: BinnedLesions, trend: Curve, start: Floats | None = None, tolerance: float = 1e-6
     ) -> Floats:
-        """The coefficients (modes × knots), by Newton steps solved with conjugate gradients."""
+        """The coefficients (modes × knots), by Newton steps.
+
+        The slope is exact, so the knots' cheap Hessian leads to the same optimum. It is poor where wide knots
+        meet a weak penalty; once progress slows, the voxels' Hessian takes over.
+        """
         likelihood = _Likelihood(self, data, trend, _FLOOR)
         coefficients = self._smoothed_average(data) if start is None else start
-        loss, probability = self._objective(likelihood, coefficients)
+        loss, slope, curvature = self._objective(likelihood, coefficients)
+        exact, earlier = False, np.inf
         for _ in range(_MAX_NEWTON_STEPS):
-            slope = self.space.collect(likelihood.slope(probability)) + self._penalise(coefficients)
-            step = self._newton_step(likelihood, probability, slope)
-            promised = -_dot(step, slope)
+            slope = self.space.collect(slope) + self._penalise(coefficients)
+            hessian = (VoxelHessian if exact else KnotHessian)(self.space, curvature)
+            step = newton_step(hessian, self._penalty, slope, _NEGLIGIBLE * tolerance * loss)
+            promised = -dot(step, slope)
+            if promised < tolerance * loss:  # the last step needs no new slope
+                trial = coefficients + step
+                gains = likelihood.loss(self.space.evaluate(trial)) + self._roughness(trial) < loss
+                return trial if gains else coefficients
             for length in 0.5 ** np.arange(12):
                 trial = coefficients + np.float32(length) * step
-                trial_loss, probability = self._objective(likelihood, trial)
+                trial_loss, slope, curvature = self._objective(likelihood, trial)
                 if trial_loss <= loss - 0.1 * length * promised:
                     break
             else:
                 break  # at the optimum, as far as single precision can tell
             coefficients, loss = trial, trial_loss
-            if promised < tolerance * loss:
-                break
+            exact, earlier = exact or length < 0.5 or promised > _SLOW_PROGRESS * earlier, promised
         return coefficients
 
     def loss(self, coefficients: Floats, data: BinnedLesions, trend: Curve) -> float:
         """The negative log-likelihood of `data`, without the binomial coefficients."""
-        return _Likelihood(self, data, trend, 0.0).evaluate(self.space.evaluate(coefficients))[0]
+        return _Likelihood(self, data, trend, 0.0).loss(self.space.evaluate(coefficients))
 
     def maps(self, coefficients: Floats) -> Floats:
         """f at each voxel, as coefficients of `basis` (coefficients × voxels)."""
@@ -99,40 +114,18 @@ class PenalisedSpline:
         change = np.linalg.lstsq(ours, theirs)[0].astype(np.float32)
         return self.space.adopt(other.space, np.tensordot(change, coefficients, 1))
 
-    def _objective(self, likelihood: "_Likelihood", coefficients: Floats) -> tuple[float, Floats]:
-        loss, probability = likelihood.evaluate(self.space.evaluate(coefficients))
-        return loss + _dot(coefficients, self._penalise(coefficients)) / 2, probability
+    def _objective(self, likelihood: "_Likelihood", coefficients: Floats) -> tuple[float, Floats, Floats]:
+        """The penalised loss, and the likelihood's slope and curvature at the voxels."""
+        loss, slope, curvature = likelihood.evaluate(self.space.evaluate(coefficients))
+        return loss + self._roughness(coefficients), slope, curvature
+
+    def _roughness(self, coefficients: Floats) -> float:
+        return dot(coefficients, self._penalise(coefficients)) / 2
 
     def _penalise(self, coefficients: Floats) -> Floats:
-        total = along_axis(self._differences[0], coefficients, 0)
-        for axis in (1, 2):
-            total += along_axis(self._differences[axis], coefficients, axis)
-        total *= self._stiffness
-        total += self._ridge * coefficients
-        return total
-
-    def _newton_step(self, likelihood: "_Likelihood", probability: Floats, slope: Floats) -> Floats:
-        curvature = likelihood.curvature(probability)
-        modes = np.arange(len(curvature))
-        x, y, z = np.ix_(*(np.diag(matrix) for matrix in self._differences))
-        diagonal = self.space.collect(curvature[modes, modes], power=2)
-        diagonal += self._stiffness * (x + y + z) + self._ridge
-        step, residual = np.zeros_like(slope), -slope
-        direction = residual / diagonal
-        size = first_size = _dot(residual, direction)
-        for _ in range(_MAX_CG_STEPS):
-            if size <= 0.003 * first_size:
-                break
-            bent = np.einsum("jkv,kv->jv", curvature, self.space.evaluate(direction))
-            product = self.space.collect(bent) + self._penalise(direction)
-            length = size / _dot(direction, product)
-            step += length * direction
-            residual -= length * product
-            scaled = residual / diagonal
-            size, previous = _dot(residual, scaled), size
-            direction *= size / previous
-            direction += scaled
-        return step
+        rows = coefficients.reshape(len(coefficients), -1)
+        self._penalty.add_slope(rows, slope := np.zeros_like(rows))
+        return slope.reshape(coefficients.shape)
 
     def _smoothed_average(self, data: BinnedLesions) -> Floats:
         average = data.lesions.sum(axis=0) / data.people.sum()
@@ -156,35 +149,29 @@ class _Likelihood:
         self._counts += floor * self._weighted.sum(axis=1, keepdims=True)
         self._constant = float(self._offset[:, 0] @ data.lesions.sum(axis=1, dtype=float))
 
-    def evaluate(self, maps: Floats) -> tuple[float, Floats]:
-        """The loss, and the probabilities (bins × voxels)."""
-        odds = self._design @ maps
-        odds += self._offset
-        excess = 0.0
-        if odds.max() > 30:
-            excess = float(self._people @ np.maximum(odds - 30, 0).sum(axis=1, dtype=float))
-        np.exp(np.clip(odds, -40, 30, out=odds), out=odds)
-        loss = (self._people @ np.log1p(odds)).sum(dtype=float) - _dot(self._counts, maps)
-        odds /= 1 + odds
-        return float(loss) + excess - self._constant, odds
+    def loss(self, maps: Floats) -> float:
+        return sum(loss for _, loss, _ in self._pieces(maps)) - dot(self._counts, maps) - self._constant
 
-    def slope(self, probability: Floats) -> Floats:
-        return self._weighted @ probability - self._counts
+    def evaluate(self, maps: Floats) -> tuple[float, Floats, Floats]:
+        """The loss, its slope (modes × voxels) and its curvature (pairs of modes × voxels)."""
+        first, second = np.triu_indices(len(maps))
+        products = np.ascontiguousarray((self._weighted[first] * self._design.T[second]).T)
+        slope, curvature = np.empty_like(maps), np.empty((maps.shape[1], len(first)), np.float32)
+        total = -dot(self._counts, maps) - self._constant
+        for part, loss, odds in self._pieces(maps):
+            total += loss
+            clear = 1 / (1 + odds)
+            probability = np.multiply(odds, clear, out=odds)
+            slope[:, part] = self._weighted @ probability - self._counts[:, part]
+            np.matmul(np.multiply(probability, clear, out=clear).T, products, out=curvature[part])
+        return total, slope, curvature.T
 
-    def curvature(self, probability: Floats) -> Floats:
-        """Modes × modes × voxels."""
-        modes = len(self._weighted)
-        products = (self._weighted[:, None] * self._design.T).reshape(modes * modes, -1)
-        return (products @ (probability * (1 - probability))).reshape(modes, modes, -1)
-
-
-def _per_mode(weights: NDArray) -> Floats:
-    return weights.astype(np.float32).reshape(-1, 1, 1, 1)
-
-
-def _dot(first: Floats, second: Floats) -> float:
-    """Summed in pieces, since one long single-precision sum loses the digits that Newton needs."""
-    first, second = first.ravel(), second.ravel()
-    whole = len(first) - len(first) % 512
-    pieces = np.einsum("ij,ij->i", first[:whole].reshape(-1, 512), second[:whole].reshape(-1, 512))
-    return float(pieces.sum(dtype=float) + first[whole:] @ second[whole:])
+    def _pieces(self, maps: Floats) -> Iterator[tuple[slice, float, Floats]]:
+        """For as many voxels as the cache holds: the loss's curved part, and the odds (bins × voxels)."""
+        for part in chunks(maps.shape[1], max(_CACHED_VALUES // len(self._design), 256)):
+            odds, excess = self._design @ maps[:, part], 0.0
+            odds += self._offset
+            if odds.max() > 30:
+                excess = float(self._people @ np.maximum(odds - 30, 0).sum(axis=1, dtype=float))
+            np.exp(np.clip(odds, -40, 30, out=odds), out=odds)
+            yield part, float((self._people @ np.log1p(odds)).sum(dtype=float)) + excess, odds

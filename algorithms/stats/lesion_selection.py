@@ -46,7 +46,7 @@ def choose_smoothing(
     knots = tuple(knot for knot in _KNOTS_MM if knot >= spacing.min() - 0.01) or _KNOTS_MM[-1:]
     ladders = {**_LADDERS, "knot_mm": knots}
     best = Smoothing(knot_mm=min(knots, key=lambda knot: abs(knot - 2 * spacing.min())))
-    for name in ("covariate", "space", "intervals", "knot_mm", "space"):
+    for name in ("covariate", "space", "covariate", "intervals", "knot_mm", "space"):
         ladder = ladders[name]
         start = ladder.index(getattr(best, name))
         for rungs in (ladder[start + 1 :], ladder[:start][::-1]):

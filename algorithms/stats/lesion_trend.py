@@ -33,24 +33,26 @@ def fit_trend(values: NDArray, loads: NDArray, span: tuple[float, float]) -> Cur
     # The slope's small share lets the heaviest penalty flatten the curve altogether.
     roughness = basis.gram(2) + 0.1 * basis.gram(1)
     fold = np.argsort(np.argsort(values, kind="stable")) % _FOLDS
-    loss = np.zeros(len(_WEIGHTS))
-    for held in (fold == number for number in np.unique(fold)):
-        for place, weight in enumerate(_WEIGHTS):
-            log_mean = design[held] @ _poisson(design[~held], relative[~held], weight * roughness)
-            loss[place] += np.sum(np.exp(np.minimum(log_mean, 50)) - relative[held] * log_mean)
-    return Curve(basis, _poisson(design, relative, _WEIGHTS[loss.argmin()] * roughness))
+    held = fold == np.unique(fold)[:, None]
+    penalties = _WEIGHTS[:, None, None, None] * roughness
+    log_mean = _poisson(design, relative, ~held, penalties) @ design.T
+    loss = np.sum(held * (np.exp(np.minimum(log_mean, 50)) - relative * log_mean), axis=(1, 2))
+    return Curve(basis, _poisson(design, relative, np.ones(len(values), bool), penalties[loss.argmin(), 0]))
 
 
-def _poisson(design: NDArray, counts: NDArray, penalty: NDArray) -> NDArray[np.float64]:
-    penalty = penalty + 1e-4 * np.eye(len(penalty))  # finite even where nobody has a lesion
-    coefficients = np.zeros(design.shape[1])
+def _poisson(
+    design: NDArray, counts: NDArray, used: NDArray[np.bool_], penalty: NDArray
+) -> NDArray[np.float64]:
+    """Many fits at once: the leading axes of `used` (… × people) and of `penalty` are broadcast."""
+    size = design.shape[1]
+    penalty = penalty + 1e-4 * np.eye(size)  # finite even where nobody has a lesion
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    coefficients = np.zeros((*np.broadcast_shapes(used.shape[:-1], penalty.shape[:-2]), size))
     for _ in range(50):
-        mean = np.exp(design @ coefficients)
-        step = np.linalg.solve(
-            (design.T * mean) @ design + penalty,
-            design.T @ (counts - mean) - penalty @ coefficients,
-        )
-        coefficients += step / max(1.0, np.abs(design @ step).max())
+        mean = np.exp(used * (coefficients @ design.T)) * used
+        slope = ((counts * used - mean) @ design)[..., None] - penalty @ coefficients[..., None]
+        step = np.linalg.solve((mean @ products).reshape(*coefficients.shape, size) + penalty, slope)[..., 0]
+        coefficients += step / np.abs(used * (step @ design.T)).max(axis=-1, keepdims=True).clip(1)
         if np.abs(step).max() < 1e-5:
             break
     return coefficients

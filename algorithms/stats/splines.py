@@ -1,11 +1,16 @@
 """Cubic B-splines with evenly spaced knots, along one axis and over a box of voxels."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from scipy.interpolate import BSpline
+
+from smallvessel.algorithms.kernels import kernel
 
 Floats = NDArray[np.floating]
 
@@ -47,8 +52,22 @@ def along_axis(matrix: Floats, volumes: Floats, axis: int) -> Floats:
     length, shape[axis + 1] = shape[axis + 1], len(matrix)
     if axis == 2:
         return (volumes.reshape(-1, length) @ matrix.T).reshape(shape)
-    trailing = int(np.prod(shape[axis + 2 :]))
-    return (matrix @ volumes.reshape(-1, length, trailing)).reshape(shape)
+    lines = volumes.reshape(-1, length, math.prod(shape[axis + 2 :]))
+    return _mix_rows(np.ascontiguousarray(matrix, lines.dtype), np.ascontiguousarray(lines)).reshape(shape)
+
+
+@kernel
+def _mix_rows(matrix: Floats, stack: Floats) -> Floats:
+    """`matrix @ stack`, skipping the zeros that make up most of a spline's matrix."""
+    out = np.zeros((len(stack), len(matrix), stack.shape[2]), stack.dtype)
+    rows, columns = np.nonzero(matrix)
+    for layer in range(len(stack)):
+        for entry in range(len(rows)):
+            row, column = rows[entry], columns[entry]
+            weight = matrix[row, column]
+            for at in range(stack.shape[2]):
+                out[layer, row, at] += weight * stack[layer, column, at]
+    return out
 
 
 class SpatialSpline:
@@ -79,6 +98,19 @@ class SpatialSpline:
         for axis in (0, 1, 2):
             collected = along_axis(self._designs[axis].T ** power, collected, axis)
         return collected
+
+    def gather(self, values: Floats) -> Floats:
+        """From stack × voxels to stack × knots in a row: each voxel is shared among the 8 knots around it."""
+        return values @ self._shares
+
+    @cached_property
+    def _shares(self) -> sparse.csr_array:
+        shares = sparse.csr_array(np.ones((1, 1), np.float32))
+        for step, length, knots in zip(self.steps, self.mask.shape, self.shape, strict=True):
+            places = np.minimum(np.arange(length) / step + 1, knots - 2)
+            hats = np.maximum(1 - np.abs(places[:, None] - np.arange(knots)), 0)
+            shares = sparse.kron(shares, sparse.csr_array(hats.astype(np.float32)), format="csr")
+        return shares[self._inside]
 
     def adopt(self, other: "SpatialSpline", coefficients: Floats) -> Floats:
         """The coefficients of a spline with other knots, interpolated to these."""
