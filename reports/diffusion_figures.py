@@ -18,7 +18,8 @@ from smallvessel.reports.slices import AXIAL, CORONAL, cuts_through, mosaic
 SKELETON_MD_RANGE = (0.4e-3, 1.4e-3)
 SHORTEST_DRAWN_POINTS = 25
 _PANEL_PIXELS = 800  # twice those of the picture, to smooth the lines
-_VIEWS = ((0, 1, 2, 1), (0, 2, 1, -1), (1, 2, 0, 1))  # the axes across, up and in depth, and the viewer's side
+# The axes across, up and in depth, and the viewer's side.
+_VIEWS = ((0, 1, 2, 1), (0, 2, 1, -1), (1, 2, 0, 1))
 
 
 def skeleton_mosaic(fa: Volume, to_template: Warp, skeleton_md: Volume) -> Drawing:
