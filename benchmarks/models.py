@@ -71,18 +71,20 @@ def with_combat(count=20):
     left, ratios = [], []
     for seed in range(count):
         table = with_years(design.draw(np.random.default_rng(seed)))
-        tables = table, table.assign(y=adjusted(table))
+        clean = with_years(replace(design, site_offsets=(0, 0, 0)).draw(np.random.default_rng(seed)))
+        tables = table, table.assign(y=adjusted(table)), clean
         gaps = [np.ptp(one.groupby("site")["y"].mean()) for one in tables]
         effects = [coefficients(one, SLOPES)["estimate"].iloc[2] for one in tables]
         left.append(gaps[1] / gaps[0])
         ratios.append(effects)
-    before, after = np.transpose(ratios)
-    change = np.abs(after / before - 1)
+    before, after, without = np.transpose(ratios)
     print(f"Range of the sites' means that is left: median {np.median(left):.1%}, at most {max(left):.1%}")
     print(
         f"Mean treatment effect, truth {design.effect}: {before.mean():.3f} before, {after.mean():.3f} after"
     )
-    print(f"Its change in one trial: median {np.median(change):.1%}, at most {change.max():.1%}")
+    for name, other in (("the same trial without offsets", without), ("the unadjusted one", before)):
+        gap = np.abs(after / other - 1)
+        print(f"In one trial, against {name}: median {np.median(gap):.1%}, at most {gap.max():.1%}")
 
 
 def power(count=600):

@@ -45,7 +45,11 @@ def combat(values: NDArray, sites: NDArray, protected: NDArray, people: NDArray[
         cause = f"It does not vary at the site {sites[site == squares.argmin()][0]}"
         raise InputError(cause, "Use the unadjusted marker")
     spread = squares / (expected * (1 - 1 / counts)) / (squares.sum() / expected.sum())
-    return values - shift - residuals + residuals / np.sqrt(spread)[site]
+    evening = residuals / np.sqrt(spread)[site] - residuals
+    if visits.max() > 1:  # residuals then hold people's own rates, and rescaling those would move the arms'
+        moved = np.linalg.lstsq(whitened[:, :-1], whiten(evening[:, None], people, ratio)[:, 0])[0]
+        evening -= data[:, :-1] @ moved
+    return values - shift + evening
 
 
 def refuse_confounding(table: pd.DataFrame, site: str, group: str | None, terms: Sequence[Term] = ()) -> None:

@@ -49,7 +49,7 @@ class Analysis(Step):
 
     input_spec: ClassVar[type] = AnalysisInputs
     output_spec: ClassVar[type] = AnalysisOutputs
-    revision: ClassVar[int] = 5
+    revision: ClassVar[int] = 6
     title: ClassVar[str]
     lists_unscanned: ClassVar[bool] = False
 

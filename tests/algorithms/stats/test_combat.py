@@ -42,14 +42,26 @@ def test_in_a_trial_the_sites_go_and_the_treatment_stays():
     # What is left of the offsets is what the same people would have shown without any.
     assert np.ptp((table["y_combat"] - adjusted(clean)).groupby(table["site"]).mean()) < 1e-6
     assert np.ptp(table.groupby("site")["y_combat"].mean()) < 0.1 * np.ptp(OFFSETS)
-    formula = parse_formula("y + y_combat ~ years * arm + (years | participant_id)")
-    before, after = (fit_model(table, y, formula).coefficients()[2]["estimate"] for y in formula.outcomes)
-    assert after == pytest.approx(before, rel=0.05)
+    table["y_clean"] = clean["y"]  # the offsets themselves move the estimate from y
+    formula = parse_formula("y_clean + y_combat ~ years * arm + (years | participant_id)")
+    wanted, after = (fit_model(table, y, formula).coefficients()[2]["estimate"] for y in formula.outcomes)
+    assert after == pytest.approx(wanted, rel=0.05)
     terms = combat.protected_terms(table, "arm", [])
     assert list(map(term_name, terms)) == ["arm", "years", "arm:years", "age"]
     effects = pd.DataFrame(combat.before_and_after(table, "y", "site", terms)).set_index("term")
     assert effects.loc["site[site1 - site0]", "effect_before"] > 0.8
     assert abs(effects.loc["site[site1 - site0]", "effect_after"]) < 0.02
+
+
+@pytest.mark.parametrize("seed, visits", [(1, 2), (2, 3), (3, 4)])
+def test_evening_out_the_spread_moves_no_protected_effect(seed, visits):
+    trial = Trial(people=90, visits=visits, effect=-0.5, site_offsets=OFFSETS, site_noise=(1, 3, 0.5))
+    table = with_years(trial.draw(np.random.default_rng(seed)))
+    table["y_combat"] = adjusted(table)
+    formula = parse_formula("y + y_combat ~ years * arm + site + (1 | participant_id)")
+    before, after = (pd.DataFrame(fit_model(table, y, formula).coefficients()) for y in formula.outcomes)
+    effect = before["term"].str.contains(":")
+    assert after["estimate"][effect].item() == pytest.approx(before["estimate"][effect].item(), rel=0.01)
 
 
 def test_a_site_s_noise_is_evened_out_even_if_few_of_its_people_return():
