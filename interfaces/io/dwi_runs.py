@@ -99,10 +99,6 @@ def read_headers(runs: Sequence[DwiRun], fieldmaps: Sequence[DwiRun] = ()) -> li
     return [replace(h, phase=phase, conflict=text) for h, (phase, text) in zip(headers, settled, strict=True)]
 
 
-def group_runs(runs: Sequence[DwiRun]) -> list[list[RunHeader]]:
-    return group_headers(read_headers(runs))
-
-
 def group_headers(headers: Sequence[RunHeader]) -> list[list[RunHeader]]:
     """The runs that were acquired alike. The group with the most weighted volumes comes first."""
     groups: list[list[RunHeader]] = []

@@ -11,7 +11,7 @@ from smallvessel.interfaces.diffusion.reading import _header_findings
 from smallvessel.interfaces.io.dwi_runs import (
     DwiRun,
     check_runs,
-    group_runs,
+    group_headers,
     load_series,
     read_header,
     read_headers,
@@ -88,7 +88,7 @@ def test_a_scan_split_over_runs_is_the_whole_scan(write):
         write(f"run-{n}", DATA[..., s], text(BVALS[s]), text(BVECS[s].T)) for n, s in enumerate(np.s_[:5, 5:])
     ]
     assert len(check_runs(parts)) == 9
-    assert_same(load_series(*group_runs(parts)), load_series([read_header(write())]))
+    assert_same(load_series(*group_headers(read_headers(parts))), load_series([read_header(write())]))
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_faults_name_their_file_and_cause(write, fault, file, cause):
 
 
 def test_a_run_with_another_gain_is_scaled_to_the_first(write):
-    joined = load_series(*group_runs([write("run-1"), write("run-2", 0.3 * DATA)])).dwi.data
+    joined = load_series(*group_headers(read_headers([write("run-1"), write("run-2", 0.3 * DATA)]))).dwi.data
     np.testing.assert_allclose(joined[..., 9:], joined[..., :9], rtol=1e-5)
 
 
@@ -138,7 +138,7 @@ def test_labels_give_the_sign_that_sidecars_lack(write):
     ap, pa, plain = (write(name, PhaseEncodingAxis="j") for name in ("s_dir-AP", "s_dir-PA", "s"))
     assert read_header(ap).phase.opposes(read_header(pa).phase)
     assert not read_header(ap).phase.opposes(read_header(plain).phase)
-    assert [len(group) for group in group_runs([ap, pa, ap])] == [2, 1]
+    assert [len(group) for group in group_headers(read_headers([ap, pa, ap]))] == [2, 1]
 
 
 @pytest.mark.parametrize(
