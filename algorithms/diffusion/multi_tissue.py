@@ -15,8 +15,8 @@ from smallvessel.algorithms.diffusion.tissue_responses import Responses, estimat
 from smallvessel.algorithms.image.volume import Volume
 
 # Grey matter is told from white by the FOD's being nowhere negative, so there the limit must be nearly hard.
-# With two tissues the soft limit of plain CSD keeps more edges, and rescans agree better.
-STIFFNESS = {2: 1.0, 3: 30.0}
+# With two tissues a softer one keeps more edges, and rescans agree better.
+STIFFNESS = {2: 5.0, 3: 30.0}
 ANGULAR_FROM_B = 700.0
 
 

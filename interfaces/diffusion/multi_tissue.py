@@ -42,6 +42,7 @@ class DeconvolveTissues(Step):
 
     input_spec = _Inputs
     output_spec = _Outputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         mask = load_mask(self.inputs.mask)
