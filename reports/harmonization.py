@@ -56,13 +56,14 @@ def _summary(model: Model, model_id: str) -> Section:
             _joined(model.scaled_orders(name)),
             site.blur if site.roughness and model.reference.roughness else None,
             site.mean_filter and site.mean_filter.weight,
+            site.mean_filter and site.mean_filter.power,
             site.mean_noise and model.reference.mean_noise and site.mean_noise / model.reference.mean_noise,
             "built it" if name in model.template_sites else "added later",
         ]
         for name, site in model.sites.items()
     ]
     columns = ["Site", "Controls", "Main b", "Other b", "Harmonized too", "Directions", "Orders scaled"]
-    columns += ["Blur, order 2", "Blur, order 0", "Noise in MD", "Template"]
+    columns += ["Blur, order 2", "Blur, order 0", "Factor on MD", "Noise in MD", "Template"]
     tiles = {"Reference site": model.reference_site, "Sites": len(model.sites), "Model": model_id}
     caption = "Blur is the filter that gives a site the reference's sharpness; below 0 it sharpens."
     caption += " Noise is before harmonization, as a multiple of the reference's."

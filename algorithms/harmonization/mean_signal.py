@@ -1,11 +1,13 @@
-"""Give order 0, the mean signal, the reference's resolution and noise. Both shape PSMD.
+"""Give order 0, the mean signal, the reference's resolution, noise and b-value. All shape PSMD.
 
-Blur spills CSF into the skeleton and lengthens MD's upper tail, and noise widens both tails. Scale maps
-match neither, since they match only means. Linear sharpening would trade the one fault for the other, so
-edges are sharpened while flat tissue is smoothed.
+Blur spills CSF into the skeleton and lengthens MD's upper tail, noise widens both tails, and stronger
+gradients stretch the whole. Scale maps only shift MD, and so match none of these. Linear sharpening would
+trade blur for noise, so edges are sharpened while flat tissue is smoothed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +19,11 @@ from smallvessel.algorithms.harmonization.scales import tissue_weight
 from smallvessel.algorithms.harmonization.sharpness import INTERPOLATION_WEIGHT, LARGEST_GAIN, diffuse
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
+Blur = Callable[[NDArray], NDArray]
+LARGEST_POWER = 1.25
+_UNIT_AMPLITUDE = np.sqrt(4 * np.pi)  # of a signal that is 1 in every direction
 _ROUNDS = 4
+_DARKEST_B0 = 0.05  # of white matter's
 _EDGE_SDS = 3.2  # of the steps between neighbours in white matter
 _PROBE_SIZE = 0.5
 _MAD_TO_SD = 1.4826
@@ -26,10 +32,9 @@ _FEWEST_VOXELS = 500
 
 @dataclass(frozen=True)
 class MeanFilter:
-    """`weight` is that of `diffuse`; below 0, so much blur is undone. `noise` is the level to give."""
-
-    weight: float
-    noise: float | None
+    weight: float  # of `diffuse`; below 0, so much blur is undone
+    noise: float | None  # the level to give
+    power: float = 1.0  # of `S/S0`, and so the factor on MD
 
 
 def noise_samples(
@@ -82,16 +87,32 @@ def noise_level(features: Volume, samples: Volume, mask: NDArray[np.bool_]) -> f
     return _spread(scan.on_skeleton(scan.samples[0])) if scan.measurable else None
 
 
-def mean_gain(features: Volume, samples: Volume, mask: NDArray[np.bool_], goal: MeanFilter) -> NDArray:
-    """The factor on order 0 in each voxel. A scan with the resolution and noise of the `goal` gets 1."""
+def typical_decay(features: Volume, samples: Volume, mask: NDArray[np.bool_]) -> float | None:
+    """The median of b·MD in white matter."""
+    scan = _Scan(features, samples, mask)
+    decay = -np.log(np.median(scan.amplitude[scan.white]) / _UNIT_AMPLITUDE) if scan.measurable else 0
+    return float(decay) if decay > 0 else None
+
+
+def mean_gain(
+    features: Volume, samples: Volume, b0: NDArray, mask: NDArray[np.bool_], goal: MeanFilter
+) -> NDArray:
+    """The factor on order 0 in each voxel. A scan that is already as the `goal` asks gets 1."""
     scan, gain = _Scan(features, samples, mask), np.ones(mask.shape, np.float32)
     if not scan.measurable:
         return gain
-    values, noise = (diffuse(x, scan.mask, max(goal.weight, 0)) for x in (scan.amplitude, scan.samples[0]))
-    undone, edge = max(-goal.weight, 0), scan.edge(values)
+    values, noise, undone = scan.amplitude, scan.samples[0], None
+    b0 = np.maximum(b0[scan.box], _DARKEST_B0 * np.median(b0[scan.box][scan.white]))
+    if goal.weight > 0:
+        values, noise = map(_scanner_blur(b0, scan.mask, goal.weight), (values, noise))
+    elif goal.weight < 0:
+        plain = partial(diffuse, mask=scan.mask, weight=-goal.weight)
+        sharp, _ = _parts(b0, scan.mask, plain, scan.edge(b0))
+        undone = _scanner_blur(np.clip(sharp, b0 / LARGEST_GAIN, b0 * LARGEST_GAIN), scan.mask, -goal.weight)
+    edge = scan.edge(values)
     anatomy, rest = _parts(values, scan.mask, undone, edge)
     result = anatomy + rest
-    if goal.noise:
+    if wanted := goal.noise and goal.noise / goal.power:
         # The filter is not linear, so what it does to noise is found by giving it a little more.
         shaken = _parts(values + _PROBE_SIZE * noise, scan.mask, undone, edge)
         in_anatomy, in_rest = (
@@ -100,22 +121,33 @@ def mean_gain(features: Volume, samples: Volume, mask: NDArray[np.bool_], goal: 
         )
         shares = np.linspace(0, 1, 11)
         levels = np.maximum.accumulate([_spread(in_anatomy + share * in_rest) for share in shares])
-        result = anatomy + np.interp(goal.noise, levels, shares) * rest
-        if (lacking := goal.noise**2 - levels[-1] ** 2) > 0 and (
+        result = anatomy + np.interp(wanted, levels, shares) * rest
+        if (lacking := wanted**2 - levels[-1] ** 2) > 0 and (
             own := _spread(scan.on_skeleton(scan.samples[1]))
         ):
             result += np.sqrt(lacking) / own * scan.samples[1]
+    result = _UNIT_AMPLITUDE * np.maximum(result / _UNIT_AMPLITUDE, 0) ** goal.power
     ratio = np.divide(result, scan.amplitude, out=np.ones(result.shape), where=scan.amplitude > 1e-6)
     gain[scan.box] = np.clip(ratio, 1 / LARGEST_GAIN, LARGEST_GAIN)
     return gain
 
 
-def _parts(values: NDArray, mask: NDArray[np.bool_], undone: float, edge: float) -> tuple[NDArray, NDArray]:
+def _scanner_blur(b0: NDArray, mask: NDArray[np.bool_], weight: float) -> Blur:
+    """What a blur of the signal does to `S/S0`: CSF, being brighter, spills further than tissue."""
+    total = diffuse(b0, mask, weight)
+    return lambda values: diffuse(b0 * values, mask, weight) / total
+
+
+def _parts(
+    values: NDArray, mask: NDArray[np.bool_], undone: Blur | None, edge: float
+) -> tuple[NDArray, NDArray]:
     """A sharp, smooth-sided image, and what of `values` it does not explain once it is blurred again.
 
     Van Cittert's deconvolution, with edge-preserving smoothing after each round.
     """
     anatomy = diffuse(values, mask, 0.25, edge)
-    for _ in range(_ROUNDS if undone else 0):
-        anatomy = diffuse(anatomy + values - diffuse(anatomy, mask, undone), mask, 0.25, edge)
-    return anatomy, values - diffuse(anatomy, mask, undone)
+    if undone is None:
+        return anatomy, values - anatomy
+    for _ in range(_ROUNDS):
+        anatomy = diffuse(anatomy + values - undone(anatomy), mask, 0.25, edge)
+    return anatomy, values - undone(anatomy)

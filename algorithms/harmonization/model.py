@@ -50,6 +50,7 @@ class Site:
     curve: tuple[float, ...] = ()
     mean_noise: float | None = None
     mean_filter: MeanFilter | None = None
+    decay: float | None = None
     further: tuple[FurtherShell, ...] = ()
 
     @property

@@ -24,7 +24,8 @@ class Quality:
     noise: tuple[float, ...] = ()  # the typical noise energy in orders 0 and 4
     curve: tuple[float, ...] = ()  # the roughness after each blur of CURVE_WEIGHTS
     mean_noise: float | None = None  # the SD that noise gives to b·MD on the skeleton
-    mean_filter: MeanFilter | None = None  # that gives order 0 the reference's resolution and noise
+    mean_filter: MeanFilter | None = None  # that makes order 0 like the reference's
+    decay: float | None = None  # b·MD in white matter
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Quality":
@@ -33,10 +34,11 @@ class Quality:
         values["mean_filter"] = (given := stored.get("mean_filter")) and MeanFilter(**given)
         found = cls(**values)
         mean = found.mean_filter or MeanFilter(0, None)
-        levels = (found.roughness, found.mean_noise, mean.noise, *found.noise, *found.curve)
+        levels = (found.roughness, found.mean_noise, found.decay, mean.noise, *found.noise, *found.curve)
         if not (
             abs(found.blur) <= sharpness.LARGEST_WEIGHT
             and abs(mean.weight) <= sharpness.CURVE_WEIGHTS[-1]
+            and 1 / mean_signal.LARGEST_POWER <= mean.power <= mean_signal.LARGEST_POWER
             and all(level is None or level >= 0 for level in levels)
             and len(found.noise) in (0, 2)
             and len(found.curve) in (0, len(sharpness.CURVE_WEIGHTS))
@@ -53,6 +55,7 @@ class Detail:
     noise: list[float]
     curve: list[float] | None
     mean_noise: float | None
+    decay: float | None
 
 
 class ShellScan:
@@ -79,8 +82,12 @@ class ShellScan:
         power = self.gradients.bvals.max() / self.protocol.b
         return mean_signal.noise_samples(self.dwi, self.gradients, self.mask, self.order, power)
 
+    @property
+    def _b0(self) -> NDArray:
+        return self.dwi.data[..., self.gradients.is_b0].mean(axis=3)
+
     def measure(self) -> tuple[Detail, Volume]:
-        """Also the maps that `as_control` needs: two of noise energy and two of noise, perhaps all zeros."""
+        """Also the maps for `as_control`: two of noise energy and two of noise, perhaps zeros, and the b0."""
         tissue = tissue_weight(self.features, self.mask) == 1
         signal = self.dwi, self.gradients, self.mask
         energy = noise.noise_energy(*signal, self.order)
@@ -89,15 +96,16 @@ class ShellScan:
             np.median(energy.data[tissue], axis=0).tolist() if energy and tissue.any() else [],
             sharpness.roughness_curve(*signal, tissue, self.order),
             mean_signal.noise_level(self.features, self._samples, self.mask) if self._samples else None,
+            mean_signal.typical_decay(self.features, self._samples, self.mask) if self._samples else None,
         )
         maps = [x.data if x else np.zeros((*self.mask.shape, 2), np.float32) for x in (energy, self._samples)]
-        return detail, self.dwi.with_data(np.concatenate(maps, -1))
+        return detail, self.dwi.with_data(np.concatenate([*maps, self._b0[..., None]], -1))
 
     def scaled(self, scales: NDArray, blur: float, mean_filter: MeanFilter | None) -> Volume:
         """The harmonized signal. `scales` has a row for each voxel of the mask."""
         gain = None
         if mean_filter and self._samples:
-            gain = mean_signal.mean_gain(self.features, self._samples, self.mask, mean_filter)
+            gain = mean_signal.mean_gain(self.features, self._samples, self._b0, self.mask, mean_filter)
         if blur or gain is not None:
             gains = sharpness.filter_gains(self.features, self.mask, blur, gain)
             scales = scales * gains[self.mask, : scales.shape[1]]
@@ -113,11 +121,15 @@ def site_quality(details: Sequence[Detail], reference: Quality | None, match_noi
     curves = [one.curve for one in details if one.curve]
     curve = tuple(np.mean(curves, axis=0).tolist()) if curves else ()
     level, mean_filter = float(np.mean(levels)) if all(levels) else None, None
+    decays = [one.decay for one in details if one.decay]
+    decay = float(np.mean(decays)) if decays else None
     if reference and reference.curve and curve:
         weight = sharpness.relative_blur(curve, reference.curve)
-        mean_filter = MeanFilter(weight, reference.mean_noise if match_noise else None)
+        power = reference.decay / decay if reference.decay and decay else 1.0
+        power = min(max(power, 1 / mean_signal.LARGEST_POWER), mean_signal.LARGEST_POWER)
+        mean_filter = MeanFilter(weight, reference.mean_noise if match_noise else None, power)
     typical = tuple(np.mean(energies, axis=0).tolist()) if all(energies) else ()
-    return Quality(roughness, blur, typical, curve, level, mean_filter)
+    return Quality(roughness, blur, typical, curve, level, mean_filter, decay)
 
 
 def as_control(features: Volume, maps: Volume, site: Quality, reference: Quality) -> Volume:
@@ -127,7 +139,8 @@ def as_control(features: Volume, maps: Volume, site: Quality, reference: Quality
     """
     mask, gain = features.data[..., 0] > 0, None
     if site.mean_filter:
-        gain = mean_signal.mean_gain(features, maps.with_data(maps.data[..., 2:]), mask, site.mean_filter)
+        samples, b0 = maps.with_data(maps.data[..., 2:4]), maps.data[..., 4]
+        gain = mean_signal.mean_gain(features, samples, b0, mask, site.mean_filter)
     if reference.roughness:
         features = sharpness.filtered_features(features, mask, site.blur, gain)
     if site.noise and reference.noise:

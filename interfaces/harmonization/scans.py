@@ -117,7 +117,7 @@ class MeasureDetail(_ScanStep):
 
     input_spec = _ScanInputs
     output_spec = _DetailOutputs
-    revision = 4
+    revision = 5
 
     def compute(self, folder: Path) -> dict[str, Any]:
         dwi, gradients, mask = self.load()
@@ -173,6 +173,7 @@ class HarmonizeScan(_ScanStep):
 
     input_spec = _ScaledInputs
     output_spec = _HarmonizedOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         site: SiteModel = self.inputs.settings
@@ -198,6 +199,7 @@ class HarmonizeShells(_ScanStep):
 
     input_spec = _ShellsInputs
     output_spec = _HarmonizedOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         site: SiteModel = self.inputs.settings
@@ -252,7 +254,7 @@ def _findings(site: SiteModel, shell: rish.Protocol, similarity: float | None) -
             f"The features were first {verb} to the reference site's effective resolution."
         )
     if site.mean_filter:
-        matched = "resolution" + " and noise" * bool(site.mean_filter.noise)
+        matched = "resolution" + ", noise" * bool(site.mean_filter.noise) + " and effective b-value"
         findings.methods.append(f"The mean signal was given the reference site's {matched}.")
     shared = [found.b for further in site.further if (found := shell.further_at(further.b))]
     if shell.dropped:
@@ -298,7 +300,7 @@ class CheckControl(_ScanStep):
 
     input_spec = _CheckInputs
     output_spec = _CheckOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         match, means = load_match(self.inputs.match), {}

@@ -21,11 +21,11 @@ DISTANCE = ndimage.distance_transform_edt(~FLUID)
 POINTS = np.argwhere(DISTANCE > 1.9).T + RNG.uniform(-0.5, 0.5, (3, np.count_nonzero(DISTANCE > 1.9)))
 
 
-def scanned(blur, noise, b=1000, b0s=3, seed=1, lesion=0.0):
+def scanned(blur, noise, b=1000, b0s=3, seed=1, lesion=0.0, true_b=None):
     axes, rng = hemisphere(24), np.random.default_rng(seed)
     rate = 0.8 + 0.8 * np.einsum("ni,...ij,nj->...n", axes, TENSORS, axes)
     rate[10:18, 10:18, 10:18] += lesion
-    weighted = np.exp(-b / 1000 * np.where(FLUID[..., None], 3, rate))
+    weighted = np.exp(-(true_b or b) / 1000 * np.where(FLUID[..., None], 3, rate))
     signal = (1 + FLUID[..., None]) * np.concatenate([np.ones((*SHAPE, b0s)), weighted], -1)
     for weight in (0.15, blur):
         for axis in range(3):
@@ -63,6 +63,17 @@ def test_a_site_s_width_of_md_becomes_the_reference_s(reference, site):
         for one in ((scan.dwi, scan.gradients), harmonized(scan, quality.mean_filter))
     )
     assert after < 0.25 * before and before > 0.2 * wanted
+
+
+@pytest.mark.parametrize("true_b", [920, 1100])
+def test_stronger_or_weaker_gradients_leave_a_lesion_s_contrast_as_at_the_reference(true_b):
+    goal, scan = scanned(0, 0.01, lesion=0.5), scanned(0, 0.01, lesion=0.5, seed=2, true_b=true_b)
+    quality = site_quality([scan.measure()[0]], site_quality([goal.measure()[0]], None))
+    assert quality.mean_filter.power == pytest.approx(1000 / true_b, rel=0.01)
+    wanted, found = md_of(goal.dwi, goal.gradients), md_of(*harmonized(scan, quality.mean_filter))
+    lesion, around = (np.s_[11:17, 11:17, 11:17], np.s_[20:])
+    for part in (lesion, around):
+        assert np.median((found / wanted)[part][DISTANCE[part] > 2]) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize(("b", "b0s"), [(1000, 1), (1400, 6), (700, 3)])
