@@ -104,13 +104,15 @@ def territorial(model: Model) -> None:
         found = candidates(infarct_probability(scan.flair, regions, model.infarcts), regions)
         white = np.median(scan.flair.data[(scan.regions.data == Region.WHITE_MATTER) & ~scan.drawn])
         bright = scan.drawn & (scan.flair.data > BRIGHT * white)
+        share = found[bright].mean() if bright.any() else np.nan
         volumes = {"infarct_ml": scan.drawn, "candidate_ml": found}
         rows.append(
-            {"kind": kind, "flagged": float(found[scan.drawn].any()), "bright": found[bright].mean()}
+            {"kind": kind, "flagged": float(found[scan.drawn].any()), "bright": share}
             | {name: mask.sum() * scan.flair.voxel_ml for name, mask in volumes.items()}
         )
     show(table := pd.DataFrame(rows))
-    show(table.pivot_table(index="kind", margins=True))
+    show(table.groupby("kind").mean())
+    show(table.mean(numeric_only=True))
 
 
 def painted(flair: Volume, regions: Volume, volume_ml: float, contrast: float) -> tuple[Volume, float]:

@@ -3,7 +3,8 @@
     python scripts/build_wmh_model.py DATA OUTPUT
 
 DATA holds label-maps/, lesion-masks/ and heads/, which the model card describes. Stage one keeps its
-weights. The three members of stage two are averaged into one network, from which the infarct network starts.
+weights. The three members of stage two are averaged into one network. The infarct network starts from that,
+and so does a fine-tuned copy. The new stage two lies halfway to that copy (Wortsman et al., 2022).
 """
 
 import sys
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import torch
 
-from smallvessel.algorithms.cnn.model import Model
+from smallvessel.algorithms.cnn.model import Model, Stage
 from smallvessel.algorithms.training.export import load_weights, to_onnx
 from smallvessel.algorithms.training.fitting import keep_freed_memory
 from smallvessel.algorithms.training.networks import build_network
@@ -24,15 +25,30 @@ from smallvessel.interfaces.wmh.training_data import find_training_files, load_s
 START = "684b9c68ceb2"
 PEAK_MARGIN = 3.0  # docs/validation.md says how it was chosen
 SCORED = ("sub-07", "sub-19", "sub-healthy")
-INFARCTS, SEED = replace(TrainingSettings.infarcts, steps=1160), 9
+LESIONS = Recipe(
+    steps=3200,
+    learning_rate=1.5e-3,
+    betas=(0.5,),
+    branch_share=1.0,
+    snapshots=(1.0,),
+    validation_scans=40,
+    norm_settles=0.5,
+)
+INFARCTS = replace(TrainingSettings.infarcts, steps=5600, patch_size=96)
+LESION_SEED, INFARCT_SEED = 10, 9
+
+
+def averaged(*stages: Stage) -> Stage:
+    """One network with the mean weights of these stages' members, which all branch from one trunk."""
+    recipe = Recipe(channels=stages[0].channels)
+    members = [member for stage in stages for member in stage.networks]
+    load_weights(network := build_network(recipe, True), *members)
+    return replace(stages[0], networks=(to_onnx(network, recipe, True),), quick=True)
 
 
 def merged(model: Model) -> Model:
-    """With the mean weights of stage two's members, which branch from one trunk, and quick sweeps."""
-    recipe = Recipe(channels=model.lesions.channels)
-    load_weights(network := build_network(recipe, True), *model.lesions.networks)
-    lesions = replace(model.lesions, networks=(to_onnx(network, recipe, True),), quick=True)
-    return replace(model, regions=replace(model.regions, quick=True), lesions=lesions)
+    regions = replace(model.regions, quick=True)
+    return replace(model, regions=regions, lesions=averaged(model.lesions), peak_margin=PEAK_MARGIN)
 
 
 def main(data: Path, output: Path) -> None:
@@ -41,18 +57,19 @@ def main(data: Path, output: Path) -> None:
     model, scratch = merged(load_model(START)), output / "checkpoints"
     scratch.mkdir(parents=True, exist_ok=True)
     files = find_training_files(data / "label-maps", data / "lesion-masks", data / "heads", exclude=SCORED)
-    *_, sources = load_sources(files, lambda: model, scratch)
-    trainer = Trainer(scratch, SEED, progress=lambda *state: print(*state, flush=True))
-    infarcts, dice = trainer.infarcts(sources, INFARCTS, model.lesions)
+    _, for_lesions, for_infarcts = load_sources(files, lambda: model, scratch)
+    trainer, start = Trainer(scratch, progress=lambda *state: print(*state, flush=True)), model.lesions
+    tuned, *_ = replace(trainer, seed=LESION_SEED).lesions(for_lesions, LESIONS, start, start.finest_pixel_mm)
+    infarcts, dice = replace(trainer, seed=INFARCT_SEED).infarcts(for_infarcts, INFARCTS, start)
     record = {
         "command": "python scripts/build_wmh_model.py",
-        "settings": {"infarcts": INFARCTS, "seed": SEED},
+        "settings": {"lesions": LESIONS, "infarcts": INFARCTS, "seeds": [LESION_SEED, INFARCT_SEED]},
         "from_model": START,
         "files": {kind: len(paths) for kind, paths in vars(files).items()},
         "infarct_dice": dice,
     }
     history = (*model.history, record)
-    save_model(replace(model, history=history, infarcts=infarcts, peak_margin=PEAK_MARGIN), output)
+    save_model(replace(model, history=history, lesions=averaged(start, tuned), infarcts=infarcts), output)
 
 
 if __name__ == "__main__":

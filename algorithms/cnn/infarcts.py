@@ -16,7 +16,7 @@ from smallvessel.algorithms.image.resample import from_canonical, to_canonical
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 # `python benchmarks/cnn_simulated.py infarct_rule` shows what other values find, and flag falsely.
-EDGE, SURE, LEAST_SURE_ML = 0.5, 0.9, 0.5
+EDGE, SURE, LEAST_SURE_ML = 0.5, 0.9, 0.25
 _BEYOND_BRAIN_MM = 3  # stage one may cut into cortex that is brighter than any it knows
 _MARGIN_MM = 9
 

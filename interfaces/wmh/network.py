@@ -64,7 +64,7 @@ class SegmentWMH(_NetworkStep):
 
     input_spec = _LesionInputs
     output_spec = _LesionOutputs
-    revision = 4
+    revision = 5
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, model = load_volume(self.inputs.flair), load_model(self.inputs.manifest)
@@ -107,6 +107,7 @@ class FindInfarcts(_NetworkStep):
 
     input_spec = _InfarctInputs
     output_spec = _InfarctOutputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, model = self.inputs, load_model(self.inputs.manifest)
