@@ -16,7 +16,7 @@ from smallvessel.algorithms.image.resample import from_canonical, to_canonical
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 # `python benchmarks/cnn_simulated.py infarct_rule` shows what other values find, and flag falsely.
-EDGE, SURE, LEAST_SURE_ML = 0.5, 0.9, 0.25
+EDGE, SURE, LEAST_SURE_ML = 0.5, 0.9, 0.5
 _BEYOND_BRAIN_MM = 3  # stage one may cut into cortex that is brighter than any it knows
 _MARGIN_MM = 9
 
@@ -52,9 +52,10 @@ def candidates(
 ) -> NDArray[np.bool_]:
     """The patches above `edge` that hold at least `least_sure_ml` above `sure` in the brain's tissue.
 
+    Infarcts often come as several, so beside one such patch, others need only half as much.
     Fluid alone makes no candidate, since a ventricle or cistern can pass for a cavity.
     """
     parts, count = ndimage.label(probability.data >= edge, FULLY_CONNECTED)
     cores = (probability.data >= sure) & (regions.data >= Region.CORTEX)
     sure_ml = np.bincount(parts[cores], minlength=count + 1) * probability.voxel_ml
-    return (sure_ml >= least_sure_ml)[parts]
+    return ((sure_ml >= least_sure_ml / 2) & (sure_ml.max() >= least_sure_ml))[parts]

@@ -68,3 +68,12 @@ def test_a_candidate_needs_a_sure_core_in_tissue_and_then_keeps_its_edge():
     regions.data[21:] = Region.OTHER_VENTRICLE
     found = candidates(regions.with_data(probability), regions, edge=0.5, sure=0.9, least_sure_ml=0.5)
     assert np.flatnonzero(found.any((1, 2))).tolist() == list(range(8))
+
+
+def test_a_smaller_patch_is_a_candidate_only_beside_a_sure_one():
+    probability = np.zeros((30, 10, 10))
+    probability[10:13] = 0.99
+    regions = Volume(np.full(probability.shape, Region.CORTEX), np.eye(4))
+    assert not candidates(regions.with_data(probability), regions, least_sure_ml=0.5).any()
+    probability[:6] = 0.99
+    assert candidates(regions.with_data(probability), regions, least_sure_ml=0.5).sum() == 900
