@@ -19,6 +19,7 @@ Choice = tuple[int, int]  # an index into each of the two
 DEFAULT: Choice = (int(np.flatnonzero(STRICTNESSES == 0)[0]), 0)
 
 _TIED_F1 = 0.01
+_BETWEEN_LABS = 2.0  # the SD of raters' strictness that is assumed beforehand
 _TRIFLE_ML = 0.05  # keeps the ratio of two tiny volumes near 1, and finite
 
 
@@ -73,13 +74,21 @@ def choose(scans: Sequence[Agreement]) -> Choice:
 
     Ties go to the default, so that a setting moves only as far as the scans ask.
     """
-    bias = np.abs(np.median([scan.log_ratio for scan in scans], axis=0))
-    rows = np.argmin(bias + 1e-6 * np.abs(STRICTNESSES)[:, None], axis=0)
+    ratios = np.array([scan.log_ratio for scan in scans])
+    # Few scans that disagree would fit chance, so they move the strictness only part of the way.
+    spread = stats.median_abs_deviation([_matching(ratio) for ratio in ratios], scale="normal")
+    trust = _BETWEEN_LABS**2 / (_BETWEEN_LABS**2 + spread**2 / len(scans))
+    rows = np.argmin(np.abs(STRICTNESSES[:, None] - trust * _matching(np.median(ratios, axis=0))), axis=0)
     columns = np.arange(len(MIN_SIZES_MM3))
     scores = [scan.lesion_f1[rows, columns] for scan in scans if scan.reference_ml]
     f1 = np.mean(scores, axis=0) if scores else np.zeros(len(columns))
     column = int(np.argmax(f1 >= f1.max() - _TIED_F1))
     return int(rows[column]), column
+
+
+def _matching(log_ratio: NDArray) -> NDArray:
+    """For each least size, the strictness at which the volume is nearest the raters'."""
+    return STRICTNESSES[np.argmin(np.abs(log_ratio) + 1e-6 * np.abs(STRICTNESSES)[:, None], axis=0)]
 
 
 def leave_one_out(scans: Sequence[Agreement]) -> list[Choice]:

@@ -43,6 +43,14 @@ def test_a_raters_habits_are_recovered(strictness, size):
     assert (STRICTNESSES[row], MIN_SIZES_MM3[column]) == (strictness, size)
 
 
+def test_scans_that_disagree_move_the_strictness_less_than_scans_that_agree():
+    agreed, disputed = (
+        STRICTNESSES[choose([scored(seed, one, 0) for seed, one in enumerate(raters)])[0]]
+        for raters in ((2, 2, 2), (0, 2, 4))
+    )
+    assert 0 < disputed < agreed == 2
+
+
 def test_a_scan_that_is_left_out_has_no_say_in_its_own_settings():
     found = summarise({"a": scored(0, 2, 0), "b": scored(1, 2, 0), "odd": scored(2, -2, 0)}, {})
     assert found.options["wmh_strictness"] == found.rows[2]["left_out_strictness"] == 2
