@@ -66,7 +66,7 @@ def paint_lesions(head: Head, ml: float, seed: int) -> Head:
     return _paint(head, share, PAINTED_CONTRAST + 0.07 * _noise(head, rng, 2))
 
 
-def grow(head: Head, ml: float, seed: int, new_count: int) -> Head:
+def grow(head: Head, ml: float, seed: int, new_count: int, clear_mm: float = 10) -> Head:
     """Add `new_count` round lesions of 50 to 150 mm³. For the rest, edges move outward, unevenly."""
     rng = np.random.default_rng(seed)
     sizes = rng.uniform(50, 150, new_count)
@@ -95,7 +95,7 @@ def grow(head: Head, ml: float, seed: int, new_count: int) -> Head:
     head = replace(head, flair=head.flair.with_data(flair), lesions=lesions)
 
     points, new = head.flair.grid.points(), []
-    free = (smooth(head.flair.with_data(head.white), 2).data > 0.95) & (signed > 10)
+    free = (smooth(head.flair.with_data(head.white), 2).data > 0.95) & (signed > clear_mm)
     places, share = rng.permutation(points[free]), np.zeros_like(lesions)
     for size in sizes:
         centre = places[0] + rng.uniform(-0.5, 0.5, 3)

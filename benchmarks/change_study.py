@@ -40,7 +40,7 @@ PLANS = {
     "some3": Plan(3, {"degrees": 1, "offset_mm": 1}, lambda head: grow(head, 2, 20, 8)),
     "much3": Plan(3, {"degrees": -1, "offset_mm": 2}, lambda head: grow(head, 10, 100, 12)),
     "base1": Plan(1, {"degrees": -2}),
-    "some1": Plan(1, {"degrees": 3, "offset_mm": 0.5}, lambda head: grow(head, 3, 30, 5)),
+    "some1": Plan(1, {"degrees": 3, "offset_mm": 0.5}, lambda head: grow(head, 3, 30, 8, clear_mm=6)),
 }
 
 

@@ -95,15 +95,14 @@ def speed(scratch: Path, methods: list[str], options: list[str]) -> list[dict]:
         chosen = ("--participant-label", "ms02", "--wmh-method", method, "--nprocs", 1, *options)
         before = _children_cpu()
         process = psutil.Popen(command(DATA / "wmh", scratch / "speed" / "out", *chosen), stdout=sys.stderr)
-        peak = 0
+        peaks = np.zeros(2)
         while process.poll() is None:
-            peak = max(peak, _memory(process))
+            peaks = np.maximum(peaks, _memory_gb(process))
             time.sleep(0.2)
         if process.returncode:
             sys.exit("smallvessel failed")
-        rows.append(
-            {"method": method, "cpu_s": round(_children_cpu() - before), "peak_gb": round(peak / 1e9, 2)}
-        )
+        memory = dict(zip(("peak_gb", "peak_summed_rss_gb"), peaks.round(2).tolist(), strict=True))
+        rows.append({"method": method, "cpu_s": round(_children_cpu() - before), **memory})
     peer = _ants_cpu(scratch)
     return [row | {"ants_cpu_s": round(peer), "ratio": round(row["cpu_s"] / peer, 2)} for row in rows]
 
@@ -113,12 +112,13 @@ def _children_cpu() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-def _memory(process: psutil.Process) -> int:
-    """Of the whole tree. Pages that a worker shares with its parent count twice, so this errs high."""
+def _memory_gb(process: psutil.Process) -> tuple[float, float]:
+    """Of the whole tree, with the pages that a worker shares with its parent counted once, and twice."""
     try:
-        return sum(member.memory_info().rss for member in (process, *process.children(recursive=True)))
+        members = [member.memory_full_info() for member in (process, *process.children(recursive=True))]
     except psutil.Error:
-        return 0
+        return 0, 0
+    return sum(one.pss for one in members) / 1e9, sum(one.rss for one in members) / 1e9
 
 
 def _ants_cpu(scratch: Path) -> float:
