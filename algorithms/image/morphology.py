@@ -25,7 +25,7 @@ def dilate(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
     ball = sum((offset * size) ** 2 for offset, size in zip(offsets, spacing, strict=True)) <= mm**2 + 1e-2
     grown = np.zeros(mask.shape, bool)
     # A distance map costs the same for any radius; a small ball is quicker.
-    if np.count_nonzero(lengths := ball.sum(-1)) < _MOST_STAMPED_ROWS and mask.ndim == 3:
+    if np.count_nonzero(lengths := np.sum(ball, -1)) < _MOST_STAMPED_ROWS and mask.ndim == 3:
         rows = np.column_stack([np.argwhere(lengths) - reach[:2], lengths[lengths > 0] // 2])
         grown[box] = stamp_surface(np.ascontiguousarray(mask[box], bool), rows)
     else:

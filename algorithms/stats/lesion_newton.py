@@ -187,4 +187,4 @@ def _advance(
     for at in range(len(step)):
         step[at] += length * direction[at]
         direction[at] = kept * direction[at] + scaling[at] * residual[at]
-    return left, length * size / 2
+    return left, float(length * size / 2)

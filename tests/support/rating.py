@@ -68,6 +68,7 @@ class Published:
             images = {
                 "dwi/desc-brain_mask.nii.gz": brain,
                 "dwi/desc-preproc_dwi.nii.gz": flair.with_data(np.stack([flair.data] * 2, -1)),
+                "dwi/desc-preproc_dwi.bval": "0 1000\n",
                 "dwi/model-tensor_param-fa_dwimap.nii.gz": brain.with_data(0.6 * brain.data),
                 "dwi/model-tensor_param-v1_dwimap.nii.gz": brain.with_data(
                     brain.data[..., None] * (0, 1.0, 0)
@@ -81,7 +82,10 @@ class Published:
     @staticmethod
     def _publish(folder, part, pipeline, images, findings):
         for name, image in images.items():
-            (save_warp if isinstance(image, Warp) else save_volume)(image, folder.file(name))
+            if isinstance(image, str):
+                folder.file(name).write_text(image)
+            else:
+                (save_warp if isinstance(image, Warp) else save_volume)(image, folder.file(name))
         sizes = {name: folder.file(name).stat().st_size for name in images}
         options = read_latest(folder.output_dir).get(pipeline, "")
         folder.record(
