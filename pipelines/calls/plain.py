@@ -80,6 +80,7 @@ class PlainDataset:
 
     def remarks(self, session: SessionFolder, flags: dict[str, str], notes: list[str]) -> dict[str, Any]:
         page = (self.output_dir / f"sub-{session.subject}.html").read_text(encoding="utf-8")
+        page = re.sub(r'<a href="group\.html".*?</a>', "", page)  # plain files have no group level
         return {
             "flags": {code: self._renamed(reason) for code, reason in flags.items()},
             "notes": [self._renamed(note) for note in notes],

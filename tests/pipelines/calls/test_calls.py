@@ -162,7 +162,7 @@ def test_a_script_and_the_tool_find_the_same_lesions(
     assert np.allclose(nib.as_closest_canonical(result.probabilities).dataobj, visit.probability)
     assert result.markers["wmh_volume_ml"] == pytest.approx(visit.wmh.sum() * visit.flair.voxel_ml)
     assert "sloppy" in result.flags and "&lt;my&gt; scan.nii.gz" in result.report
-    assert "sub-plain" not in result.report
+    assert "sub-plain" not in result.report and "group.html" not in result.report
 
     series = write_series(upright, tmp_path / "p1" / "FLAIR")
     (damaged := tmp_path / "FLAIR.nii.gz").write_bytes(flair.read_bytes()[:50_000])
