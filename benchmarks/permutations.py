@@ -20,6 +20,7 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from smallvessel.algorithms.image.volume import Volume, bounding_box
+from smallvessel.algorithms.overlap import dice
 from smallvessel.algorithms.stats.formula import parse_formula
 from smallvessel.algorithms.stats.mass_univariate import MapDesign, map_design
 from smallvessel.algorithms.stats.settings import PermutationSettings
@@ -89,7 +90,7 @@ def agreement(folder: Path, mask: np.ndarray) -> str:
     found, peer = our_map("pfwe") <= 0.05, their_map("fwe_1mpvalue") >= 0.975
     return (
         f"t within {np.abs(our_map('t') - their_map('tvalue')).max():.1e}; {found.sum()} and {peer.sum()} "
-        f"significant voxels, Dice {2 * np.sum(found & peer) / max(found.sum() + peer.sum(), 1):.3f}"
+        f"significant voxels, Dice {dice(found, peer):.3f}"
     )
 
 
