@@ -45,7 +45,7 @@ def scanner_scaling(scans: Sequence[Volume], poses: Poses, inside: Volume) -> fl
 
     if any(np.median(along(visit, _SCALP_MM).max(1)) < _FAINTEST_SCALP for visit in (0, 1)):
         return None
-    reach = np.einsum("ni,ni->n", feet - feet.mean(0), normals) + _BONE_MM.mean()
+    reach = _dot(feet - feet.mean(0), normals) + _BONE_MM.mean()
     design, fitted = np.c_[normals, reach], np.zeros(4)  # a shift, and the logarithm of the factor
     for _ in range(_STEPS):
         half = (design @ fitted)[:, None] / 2

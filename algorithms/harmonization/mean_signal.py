@@ -81,17 +81,14 @@ def _spread(values: NDArray) -> float:
     return _MAD_TO_SD * float(np.median(np.abs(values)))
 
 
-def noise_level(features: Volume, samples: Volume, mask: NDArray[np.bool_]) -> float | None:
-    """The SD that noise gives to b·MD on the skeleton."""
-    scan = _Scan(features, samples, mask)
-    return _spread(scan.on_skeleton(scan.samples[0])) if scan.measurable else None
-
-
-def typical_decay(features: Volume, samples: Volume, mask: NDArray[np.bool_]) -> float | None:
-    """The median of b·MD in white matter."""
-    scan = _Scan(features, samples, mask)
-    decay = -np.log(np.median(scan.amplitude[scan.white]) / _UNIT_AMPLITUDE) if scan.measurable else 0
-    return float(decay) if decay > 0 else None
+def noise_and_decay(
+    features: Volume, samples: Volume | None, mask: NDArray[np.bool_]
+) -> tuple[float | None, float | None]:
+    """The SD that noise gives to b·MD on the skeleton, and the median of b·MD in white matter."""
+    if not samples or not (scan := _Scan(features, samples, mask)).measurable:
+        return None, None
+    decay = float(-np.log(np.median(scan.amplitude[scan.white]) / _UNIT_AMPLITUDE))
+    return _spread(scan.on_skeleton(scan.samples[0])), decay if decay > 0 else None
 
 
 def mean_gain(

@@ -9,25 +9,13 @@ from smallvessel.algorithms.image.volume import Grid, Volume, contiguous, transf
 from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, trilinear
 
 _SLAB_VOXELS = 2**19
-_BLOCK = 8
 
 
 def to_canonical(volume: Volume) -> Volume:
     """Reorder and flip the axes to the nearest of RAS+, without interpolation."""
     turn = orientations.io_orientation(volume.affine)
-    data = _in_c_order(orientations.apply_orientation(volume.data, turn))
+    data = contiguous(orientations.apply_orientation(volume.data, turn))
     return Volume(data, volume.affine @ orientations.inv_ornt_aff(turn, volume.shape[:3]))
-
-
-def _in_c_order(data: NDArray) -> NDArray:
-    """A series is copied in blocks that fit the processor's cache, which is several times quicker."""
-    if data.flags.c_contiguous or data.ndim < 4 or data.shape[3] < _BLOCK:
-        return contiguous(data)
-    result = np.empty(data.shape, data.dtype)
-    for row in range(data.shape[1]):
-        for start in range(0, data.shape[2], _BLOCK):
-            result[:, row, start : start + _BLOCK] = data[:, row, start : start + _BLOCK]
-    return result
 
 
 def from_canonical(data: NDArray, stored_affine: NDArray) -> NDArray:

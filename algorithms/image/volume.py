@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+_BLOCK = 8  # slices of a series that are copied at once
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -81,8 +83,16 @@ def transform_points(affine: NDArray, points: NDArray) -> NDArray:
 
 
 def contiguous(data: NDArray) -> NDArray:
-    """`np.ascontiguousarray`, plane by plane where it transposes, so that the cache holds what it reads."""
-    if data.ndim != 3 or data.flags.c_contiguous or (run := int(np.abs(data.strides).argmin())) == 2:
+    """`np.ascontiguousarray`, piece by piece where it transposes, so that the cache holds what it reads."""
+    if data.flags.c_contiguous:
+        return np.ascontiguousarray(data)
+    if data.ndim >= 4 and data.shape[3] >= _BLOCK:
+        copy = np.empty(data.shape, data.dtype)
+        for row in range(data.shape[1]):
+            for start in range(0, data.shape[2], _BLOCK):
+                copy[:, row, start : start + _BLOCK] = data[:, row, start : start + _BLOCK]
+        return copy
+    if data.ndim != 3 or (run := int(np.abs(data.strides).argmin())) == 2:
         return np.ascontiguousarray(data)
     copy = np.empty(data.shape, data.dtype)
     for target, source in zip(np.moveaxis(copy, 1 - run, 0), np.moveaxis(data, 1 - run, 0), strict=True):
