@@ -29,6 +29,10 @@ MARKERS = ("psmd", "skeleton_fa", "skeleton_md", "skeleton_free_water")
 Scan = tuple[Volume, Gradients]
 
 
+def subjects(output: Path) -> list[str]:
+    return sorted({path.parent.name[4:] for path in output.glob("sub-*/ses-*")})
+
+
 def head(output: Path, subject: str) -> tuple[list[TensorVisit], list[Scan]]:
     labels = sorted(path.name[4:] for path in output.glob(f"sub-{subject}/ses-*"))
     files = [tensor_files(SessionFolder(output, subject, label)) for label in labels]
@@ -42,7 +46,7 @@ def together(visits: list[TensorVisit], scans: list[Scan]) -> SharedSkeleton:
 def rescans(output: Path) -> None:
     print("Percent apart in", *MARKERS, "and the correlation of FA")
     heads = []
-    for subject in sorted({path.parent.name[4:] for path in output.glob("sub-*/ses-*")}):
+    for subject in subjects(output):
         visits, scans = head(output, subject)
         start, rows = time.process_time(), []
         shared = together(visits, scans)
@@ -68,8 +72,13 @@ def changed(
 
 
 def rises(output: Path) -> None:
+    shares = np.array([recovered(output, subject) for subject in subjects(output)])
+    print("Percent of each rise that is found, median over the heads", np.median(100 * shares, axis=0).round())
+
+
+def recovered(output: Path, subject: str) -> list[float]:
     """The truth is the rise in the second scan's own markers: its noise and its warp are held fixed."""
-    (first, second), (scan, rescan) = head(output, "toshiba")
+    (first, second, *_), (scan, rescan, *_) = head(output, subject)
     md, tissue = second.md.data, usable_tissue(second.md, second.mask)
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=md.shape), 3)
     patches = (field / field.std() - 1).clip(0, 1) * tissue
@@ -78,19 +87,19 @@ def rises(output: Path) -> None:
         return project(visit.fa, visit.md, visit.mask, visit.to_template, load_skeleton()).markers()
 
     own, shared = alone(second), together([first, second], [scan, rescan])
-    for name, added, kept in (
-        ("MD 3% higher", 0.03 * md * tissue, 1),
-        ("MD spread 10% wider", 0.1 * (md - own["skeleton_md"]) * tissue, 1),
-        ("patches of damage", 0.25 * md * patches, 1 - 0.3 * patches),
+    shares = []
+    for name, marker, added, kept in (
+        ("MD 3% higher", "skeleton_md", 0.03 * md * tissue, 1),
+        ("MD spread 10% wider", "psmd", 0.1 * (md - own["skeleton_md"]) * tissue, 1),
+        ("patches of damage", "psmd", 0.25 * md * patches, 1 - 0.3 * patches),
     ):
         later, later_scan = changed(second, rescan, added, kept)
         truth, found = alone(later), together([first, later], [scan, later_scan])
-        print(name)
-        for marker in MARKERS[:3]:
-            before, after = (one.markers(1)[marker] / one.markers(0)[marker] for one in (shared, found))
-            print(
-                f"  {marker}: {truth[marker] / own[marker] - 1:+.2%} put in, {after / before - 1:+.2%} found"
-            )
+        before, after = (one.markers(1)[marker] / one.markers(0)[marker] for one in (shared, found))
+        put, seen = truth[marker] / own[marker] - 1, after / before - 1
+        print(f"{subject}, {name}: {put:+.2%} put into {marker}, {seen:+.2%} found", flush=True)
+        shares.append(seen / put)
+    return shares
 
 
 if __name__ == "__main__":

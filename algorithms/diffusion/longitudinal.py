@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion.gradients import Gradients
+from smallvessel.algorithms.diffusion.noise_matching import lacking_noise, with_noise
 from smallvessel.algorithms.diffusion.normalization import Target
 from smallvessel.algorithms.diffusion.person_template import (
     PersonTemplate,
@@ -30,9 +31,10 @@ class SharedSkeleton:
 
     values: dict[str, NDArray]
     measured_share: float
+    lacking_noise: NDArray  # the SD that each visit's MD lacks of the noisiest's
 
     def markers(self, visit: int) -> dict[str, float]:
-        low, high = np.percentile(self.values["md"][visit], [5, 95])
+        low, high = np.percentile(with_noise(self.values["md"][visit], self.lacking_noise[visit]), [5, 95])
         means = {f"skeleton_{name}": float(rows[visit].mean()) for name, rows in self.values.items()}
         return {"psmd": float(high - low), **means}
 
@@ -77,7 +79,8 @@ def project_together(
     }
     if measured.sum() > _FEWEST_FOR_TILT:
         values["md"] = without_tilts(values["md"], lines.points[best][measured])
-    return SharedSkeleton(values, float(measured.mean()))
+    lacking = lacking_noise(values["md"], [visit.md_variance for visit in visits])
+    return SharedSkeleton(values, float(measured.mean()), lacking)
 
 
 def without_tilts(md: NDArray, points: NDArray) -> NDArray:

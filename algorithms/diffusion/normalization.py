@@ -54,11 +54,15 @@ def tissue_share(md: Volume, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
     return (np.clip((FLUID_FROM - relative) / (FLUID_FROM - TISSUE_UP_TO), 0, 1) * mask).astype(np.float32)
 
 
+def without_bright_rim(fa: Volume, mask: NDArray[np.bool_]) -> NDArray:
+    """FA in the mask, held low at the brain's rim, where noise and motion fake a high one."""
+    return np.clip(fa.data, 0, np.where(erode(mask, RIM_MM, fa.spacing), 1.0, 0.15)) * mask
+
+
 def contrast_channels(fa: Volume, md: Volume, mask: NDArray[np.bool_]) -> Volume:
-    """What is registered. The brain's rim, where noise and motion fake a high FA, is held low."""
+    """What is registered."""
     tissue = tissue_share(md, mask)
-    ceiling = np.where(erode(mask, RIM_MM, fa.spacing), 1.0, 0.15)
-    return fa.with_data(np.stack([np.clip(fa.data, 0, ceiling) * tissue, tissue], axis=-1).astype(np.float32))
+    return fa.with_data(np.stack([without_bright_rim(fa, mask) * tissue, tissue], axis=-1).astype(np.float32))
 
 
 def _blend(channels: Volume) -> Volume:

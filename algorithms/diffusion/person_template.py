@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion.alignment import rigid_between
-from smallvessel.algorithms.diffusion.normalization import RIM_MM, Target, contrast_channels
+from smallvessel.algorithms.diffusion.normalization import RIM_MM, Target, without_bright_rim
 from smallvessel.algorithms.image.deformable import deform, invert
 from smallvessel.algorithms.image.morphology import dilate, erode
 from smallvessel.algorithms.image.resample import resample, sample
@@ -32,6 +32,7 @@ class TensorVisit:
     to_template: Warp
     further: Mapping[str, Volume] = field(default_factory=dict)  # maps to read where FA and MD are read
     excluded: NDArray | None = None  # each voxel's share of infarct or other lesion
+    md_variance: float | None = None  # in white matter, from the tensor's residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +81,14 @@ def _to_person(placement: Registration, points: NDArray) -> NDArray:
 
 
 def _with_field_of_view(visit: TensorVisit) -> Volume:
-    """The channels that are registered, and a last one that is 0 near a cut through the brain."""
-    channels, spacing = contrast_channels(visit.fa, visit.md, visit.mask), visit.fa.spacing
+    """FA, and a channel that is 0 near a cut through the brain.
+
+    MD takes no part: the warp would take its rise beside CSF for atrophy, and undo it.
+    """
+    fa, spacing = without_bright_rim(visit.fa, visit.mask), visit.fa.spacing
     cut = ~visit.scanned & dilate(visit.mask, 2 * spacing.max(), spacing)
     trusted = visit.scanned & erode(~cut, RIM_MM + 0.5, spacing)
-    return channels.with_data(np.concatenate([channels.data, trusted[..., None]], -1, dtype=np.float32))
+    return visit.fa.with_data(np.stack([fa, trusted], -1, dtype=np.float32))
 
 
 def _step_towards_others(

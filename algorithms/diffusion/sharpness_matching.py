@@ -14,6 +14,7 @@ from scipy import fft
 from smallvessel.algorithms.diffusion.alignment import rigid_between
 from smallvessel.algorithms.diffusion.free_water import fit_free_water
 from smallvessel.algorithms.diffusion.gradients import Gradients
+from smallvessel.algorithms.diffusion.noise_matching import md_variance
 from smallvessel.algorithms.diffusion.person_template import PersonTemplate, TensorVisit
 from smallvessel.algorithms.diffusion.tensor import fit_tensor
 from smallvessel.algorithms.image.morphology import erode
@@ -25,6 +26,7 @@ _RIM_MM = 6.0
 _FEWEST_VOXELS = 1000
 # Added to the visits' mean. It leaves room for most differences, so that most people are blurred alike.
 _USUAL_BLUR_MM2 = 0.5
+_WHITE_FA = 0.3
 _UPPER = np.triu_indices(3)
 
 
@@ -45,16 +47,34 @@ def match_sharpness(
     region = erode(in_all, _RIM_MM, grid.spacing)
     if region.sum() < _FEWEST_VOXELS:
         return list(visits)
-    blurs = relative_blurs([Volume(sample(visit.fa, at), grid.affine) for visit, at in placed], region)
-    goal = max(np.linalg.eigvalsh(blurs).max(), _USUAL_BLUR_MM2) * np.eye(3)
+    aligned = [Volume(sample(visit.fa, at), grid.affine) for visit, at in placed]
+    blurs = relative_blurs(aligned, region)
+    goal = common_blur(blurs)
+    white = region & (np.mean([fa.data for fa in aligned], axis=0) > _WHITE_FA)
     matched = []
     for (visit, at), blur, (dwi, gradients) in zip(placed, blurs, scans, strict=True):
         turn = rigid_between(grid.points()[region], at[region])[:3, :3]
         dwi = blurred(dwi, turn @ (goal - blur) @ turn.T)
         maps = fit_tensor(dwi, gradients, visit.mask, threads=threads)
         water = fit_free_water(dwi, gradients, visit.mask, threads).fraction
-        matched.append(replace(visit, fa=maps.fa, md=maps.md, further={"free_water": water}))
+        noise = md_variance(sample(dwi, at[white][::3]), gradients)
+        matched.append(
+            replace(visit, fa=maps.fa, md=maps.md, further={"free_water": water}, md_variance=noise)
+        )
     return matched
+
+
+def common_blur(blurs: NDArray) -> NDArray:
+    """A covariance that exceeds each of these, and `_USUAL_BLUR_MM2`, by little: more would hide change.
+
+    It is a smooth maximum, the root of a sum of high powers, and so does not depend on their order.
+    """
+
+    def raised(matrices: NDArray, power: float) -> NDArray:
+        values, axes = np.linalg.eigh(matrices)
+        return (axes * np.maximum(values, 0)[..., None, :] ** power) @ axes.swapaxes(-1, -2)
+
+    return raised(raised(blurs, 8).sum(axis=0) + _USUAL_BLUR_MM2**8 * np.eye(3), 1 / 8)
 
 
 def relative_blurs(images: Sequence[Volume], region: NDArray[np.bool_]) -> NDArray:
