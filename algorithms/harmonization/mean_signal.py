@@ -7,7 +7,7 @@ trade blur for noise, so edges are sharpened while flat tissue is smoothed.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from smallvessel.algorithms.harmonization.noise import projections
 from smallvessel.algorithms.harmonization.rish import attenuation
 from smallvessel.algorithms.harmonization.scales import tissue_weight
 from smallvessel.algorithms.harmonization.sharpness import INTERPOLATION_WEIGHT, LARGEST_GAIN, diffuse
+from smallvessel.algorithms.image.resample import smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
 Blur = Callable[[NDArray], NDArray]
@@ -26,6 +27,8 @@ _ROUNDS = 4
 _DARKEST_B0 = 0.05  # of white matter's
 _EDGE_SDS = 3.2  # of the steps between neighbours in white matter
 _PROBE_SIZE = 0.5
+_MOST_UNEVEN = 4.0  # times a scan's own unevenness
+_COIL_MM = 10.0  # the SD over which the noise's level is even
 _MAD_TO_SD = 1.4826
 _FEWEST_VOXELS = 500
 
@@ -35,6 +38,7 @@ class MeanFilter:
     weight: float  # of `diffuse`; below 0, so much blur is undone
     noise: float | None  # the level to give
     power: float = 1.0  # of `S/S0`, and so the factor on MD
+    unevenness: float | None = None  # of the noise to give; without one, the scan keeps its own
 
 
 def noise_samples(
@@ -66,15 +70,31 @@ class _Scan:
         tissue, anisotropy = tissue_weight(features, mask)[self.box] == 1, features.data[self.box][..., 1]
         self.white = tissue & (anisotropy > np.median(anisotropy[tissue])) if tissue.any() else tissue
         self.measurable = np.count_nonzero(self.white) >= _FEWEST_VOXELS
+        self._affine = features.affine
+
+    @cached_property
+    def local_noise(self) -> NDArray:
+        """The noise's level against its median. It rises with the distance from the coil."""
+        sizes = np.abs(self.samples).sum(axis=0)
+        sizes /= max(float(sizes[self.white].mean()), 1e-12)
+        sums = np.stack([sizes * self.white, self.white], -1, dtype=np.float32)
+        sums = smooth(Volume(sums, self._affine), _COIL_MM).data + 1e-3
+        level = sums[..., 0] / sums[..., 1]
+        return np.clip(level / np.median(level[self.white]), 0.5, 2)
+
+    @property
+    def unevenness(self) -> float:
+        """The SD of that level's logarithm."""
+        return float(np.log(self.local_noise[self.white]).std())
 
     def on_skeleton(self, noise: NDArray) -> NDArray:
         """In white matter, relative to the signal, after the interpolation that a skeleton's values get."""
         return diffuse(noise, self.mask, INTERPOLATION_WEIGHT)[self.white] / self.amplitude[self.white]
 
-    def edge(self, values: NDArray) -> float:
+    def edge(self, values: NDArray) -> NDArray:
         """The step between neighbours above which it is taken for anatomy."""
         steps = [np.diff(values, axis=axis)[np.delete(self.white, 0, axis)] for axis in range(3)]
-        return max(_EDGE_SDS * _spread(np.concatenate(steps)), 1e-6)
+        return max(_EDGE_SDS * _spread(np.concatenate(steps)), 1e-6) * self.local_noise
 
 
 def _spread(values: NDArray) -> float:
@@ -83,12 +103,13 @@ def _spread(values: NDArray) -> float:
 
 def noise_and_decay(
     features: Volume, samples: Volume | None, mask: NDArray[np.bool_]
-) -> tuple[float | None, float | None]:
-    """The SD that noise gives to b·MD on the skeleton, and the median of b·MD in white matter."""
+) -> tuple[float | None, float | None, float | None]:
+    """The SD that noise gives to b·MD on the skeleton, b·MD in white matter, and the noise's unevenness."""
     if not samples or not (scan := _Scan(features, samples, mask)).measurable:
-        return None, None
+        return None, None, None
     decay = float(-np.log(np.median(scan.amplitude[scan.white]) / _UNIT_AMPLITUDE))
-    return _spread(scan.on_skeleton(scan.samples[0])), decay if decay > 0 else None
+    noise = _spread(scan.on_skeleton(scan.samples[0] / scan.local_noise))
+    return noise, decay if decay > 0 else None, scan.unevenness
 
 
 def mean_gain(
@@ -112,16 +133,18 @@ def mean_gain(
     if wanted := goal.noise and goal.noise / goal.power:
         # The filter is not linear, so what it does to noise is found by giving it a little more.
         shaken = _parts(values + _PROBE_SIZE * noise, scan.mask, undone, edge)
+        local = scan.local_noise
+        if goal.unevenness is not None:
+            wanted = wanted * local ** (min(goal.unevenness / max(scan.unevenness, 1e-6), _MOST_UNEVEN) - 1)
         in_anatomy, in_rest = (
-            scan.on_skeleton(after - before) / _PROBE_SIZE
+            scan.on_skeleton((after - before) / local) / _PROBE_SIZE
             for after, before in zip(shaken, (anatomy, rest), strict=True)
         )
         shares = np.linspace(0, 1, 11)
         levels = np.maximum.accumulate([_spread(in_anatomy + share * in_rest) for share in shares])
         result = anatomy + np.interp(wanted, levels, shares) * rest
-        if (lacking := wanted**2 - levels[-1] ** 2) > 0 and (
-            own := _spread(scan.on_skeleton(scan.samples[1]))
-        ):
+        if own := _spread(scan.on_skeleton(scan.samples[1] / local)):
+            lacking = np.maximum(np.square(wanted) - levels[-1] ** 2, 0)
             result += np.sqrt(lacking) / own * scan.samples[1]
     result = _UNIT_AMPLITUDE * np.maximum(result / _UNIT_AMPLITUDE, 0) ** goal.power
     ratio = np.divide(result, scan.amplitude, out=np.ones(result.shape), where=scan.amplitude > 1e-6)
@@ -136,7 +159,7 @@ def _scanner_blur(b0: NDArray, mask: NDArray[np.bool_], weight: float) -> Blur:
 
 
 def _parts(
-    values: NDArray, mask: NDArray[np.bool_], undone: Blur | None, edge: float
+    values: NDArray, mask: NDArray[np.bool_], undone: Blur | None, edge: NDArray
 ) -> tuple[NDArray, NDArray]:
     """A sharp, smooth-sided image, and what of `values` it does not explain once it is blurred again.
 

@@ -35,16 +35,21 @@ def _laplacian(values: NDArray, mask: NDArray[np.bool_]) -> NDArray:
     return result
 
 
-def diffuse(values: NDArray, mask: NDArray[np.bool_], weight: float, edge: float | None = None) -> NDArray:
+def diffuse(values: NDArray, mask: NDArray[np.bool_], weight: float, edge: NDArray | None = None) -> NDArray:
     """Blur by the taps `weight, 1 - 2·weight, weight` along each axis. Nothing crosses the mask's border.
 
-    With an `edge`, steps between neighbours that are larger than it are spared.
+    Steps between neighbours that are larger than the map `edge` are spared. So is the step on either side of
+    them, which holds the edge's foot.
     """
     result = values.astype(np.float32)
     for axis in range(3 if weight else 0):
         lines, inside = np.moveaxis(result, axis, 0), np.moveaxis(mask, axis, 0)
         flow = (lines[1:] - lines[:-1]) * (inside[1:] & inside[:-1])
-        flow *= weight / (1 + np.square(np.square(flow / edge))) if edge else weight
+        if edge is not None:
+            limit = np.moveaxis(edge, axis, 0)
+            size = ndimage.maximum_filter1d(np.abs(flow), 3, axis=0) * 2 / (limit[1:] + limit[:-1])
+            flow /= 1 + np.square(np.square(size))
+        flow *= weight
         lines[:-1] += flow
         lines[1:] -= flow
     return result

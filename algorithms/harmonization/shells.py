@@ -26,6 +26,7 @@ class Quality:
     mean_noise: float | None = None  # the SD that noise gives to b·MD on the skeleton
     mean_filter: MeanFilter | None = None  # that makes order 0 like the reference's
     decay: float | None = None  # b·MD in white matter
+    unevenness: float | None = None  # the SD of the logarithm of the noise's level in white matter
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "Quality":
@@ -34,7 +35,8 @@ class Quality:
         values["mean_filter"] = (given := stored.get("mean_filter")) and MeanFilter(**given)
         found = cls(**values)
         mean = found.mean_filter or MeanFilter(0, None)
-        levels = (found.roughness, found.mean_noise, found.decay, mean.noise, *found.noise, *found.curve)
+        levels = [found.roughness, found.mean_noise, found.decay, found.unevenness]
+        levels += [mean.noise, mean.unevenness, *found.noise, *found.curve]
         if not (
             abs(found.blur) <= sharpness.LARGEST_WEIGHT
             and abs(mean.weight) <= sharpness.CURVE_WEIGHTS[-1]
@@ -56,6 +58,7 @@ class Detail:
     curve: list[float] | None
     mean_noise: float | None
     decay: float | None
+    unevenness: float | None
 
 
 class ShellScan:
@@ -122,13 +125,16 @@ def site_quality(details: Sequence[Detail], reference: Quality | None, match_noi
     level, mean_filter = float(np.mean(levels)) if all(levels) else None, None
     decays = [one.decay for one in details if one.decay]
     decay = float(np.mean(decays)) if decays else None
+    spreads = [one.unevenness for one in details if one.unevenness is not None]
+    unevenness = float(np.mean(spreads)) if spreads else None
     if reference and reference.curve and curve:
         weight = sharpness.relative_blur(curve, reference.curve)
         power = reference.decay / decay if reference.decay and decay else 1.0
         power = min(max(power, 1 / mean_signal.LARGEST_POWER), mean_signal.LARGEST_POWER)
-        mean_filter = MeanFilter(weight, reference.mean_noise if match_noise else None, power)
+        goal = reference.mean_noise if match_noise else None
+        mean_filter = MeanFilter(weight, goal, power, reference.unevenness)
     typical = tuple(np.mean(energies, axis=0).tolist()) if all(energies) else ()
-    return Quality(roughness, blur, typical, curve, level, mean_filter, decay)
+    return Quality(roughness, blur, typical, curve, level, mean_filter, decay, unevenness)
 
 
 def as_control(features: Volume, maps: Volume, site: Quality, reference: Quality) -> Volume:

@@ -21,7 +21,7 @@ DISTANCE = ndimage.distance_transform_edt(~FLUID)
 POINTS = np.argwhere(DISTANCE > 1.9).T + RNG.uniform(-0.5, 0.5, (3, np.count_nonzero(DISTANCE > 1.9)))
 
 
-def scanned(blur, noise, b=1000, b0s=3, seed=1, lesion=0.0, true_b=None):
+def scanned(blur, noise, b=1000, b0s=3, seed=1, lesion=0.0, true_b=None, coil=0.0):
     axes, rng = hemisphere(24), np.random.default_rng(seed)
     rate = 0.8 + 0.8 * np.einsum("ni,...ij,nj->...n", axes, TENSORS, axes)
     rate[10:18, 10:18, 10:18] += lesion
@@ -30,7 +30,8 @@ def scanned(blur, noise, b=1000, b0s=3, seed=1, lesion=0.0, true_b=None):
     for weight in (0.15, blur):
         for axis in range(3):
             signal = ndimage.correlate1d(signal, [weight, 1 - 2 * weight, weight], axis, mode="nearest")
-    dwi = Volume((signal + noise * rng.normal(size=signal.shape)).astype(np.float32), np.eye(4))
+    signal *= np.exp(coil * np.linspace(-1, 1, SHAPE[0]))[:, None, None, None]
+    dwi = Volume((signal + noise * rng.normal(size=signal.shape)).astype(np.float32), np.diag([2, 2, 2, 1]))
     table = Gradients(np.repeat([0.0, b], [b0s, 24]), np.vstack([np.zeros((b0s, 3)), axes]))
     return ShellScan(dwi, table, MASK, 4)
 
@@ -84,10 +85,23 @@ def test_the_noise_level_is_that_between_two_scans(b, b0s):
     assert first.measure()[0].mean_noise == pytest.approx(seen, rel=0.08)
 
 
+def test_noise_that_grows_away_from_the_coil_becomes_as_even_as_the_reference_s():
+    def one_side_over_the_other(images):
+        difference = md_of(*images[0]) - md_of(*images[1])
+        noise = np.where(DISTANCE > 3, diffuse(difference, MASK, 1 / 12), np.nan)
+        return np.nanstd(noise[:10]) / np.nanstd(noise[-10:])
+
+    scans = [scanned(0, 0.04, seed=seed, coil=0.5) for seed in (2, 3)]
+    quality = site_quality([scans[0].measure()[0]], site_quality([scanned(0, 0.03).measure()[0]], None))
+    assert one_side_over_the_other([(scan.dwi, scan.gradients) for scan in scans]) > 1.8
+    assert one_side_over_the_other([harmonized(scan, quality.mean_filter) for scan in scans]) < 1.3
+
+
 def test_a_scan_like_the_reference_is_left_alone_and_a_lesion_keeps_its_md():
     scan = scanned(0, 0.04, lesion=0.3)
-    own, before = scan.measure()[0].mean_noise, md_of(scan.dwi, scan.gradients)
-    assert np.abs(md_of(*harmonized(scan, MeanFilter(0, own))) - before).max() < 0.1 * own
+    detail, before = scan.measure()[0], md_of(scan.dwi, scan.gradients)
+    own = detail.mean_noise
+    assert np.abs(md_of(*harmonized(scan, MeanFilter(0, own, 1, detail.unevenness))) - before).max() < 0.1 * own
     core = np.zeros(SHAPE, bool)
     core[11:17, 11:17, 11:17] = True
     after = md_of(*harmonized(scan, MeanFilter(0, own / 2)))
