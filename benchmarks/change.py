@@ -3,6 +3,7 @@
     smallvessel $SMALLVESSEL_DATA/heads OUT participant --pipelines wmh
     python benchmarks/change.py real OUT [--subjects raw01 raw03]    against the raters' masks
     python benchmarks/change.py simulated SCRATCH [--networks]       against known change
+    python benchmarks/change.py cohort SCRATCH [--networks]          the same in many people, and a trial
 
 SCRATCH keeps the simulated visits, so a second run only compares them.
 """
@@ -16,9 +17,11 @@ from pathlib import Path
 os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
 
 import numpy as np
-from change_study import DATA, Simulated, simulated_visit
+import pandas as pd
+from change_simulation import fluid_gained_ml
+from change_study import DATA, Person, Simulated, real_head, simulated_visit
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import optimize, stats
 
 from smallvessel.algorithms.change.comparison import Comparison, compare_visits
 from smallvessel.algorithms.change.lesions import Change
@@ -31,11 +34,11 @@ from smallvessel.interfaces.io.images import load_mask
 from smallvessel.interfaces.publishing.records import SessionFolder
 
 PAIRS = {
-    "healthy": ("same5", "wider5", "loss5", "little3", "some3", "much3"),
-    "ms02": ("same5", "wider5", "grown5", "some1"),
+    "healthy": ("same5", "wider5", "loss5", "loss3", "thin5", "thin3", "little3", "some3", "much3"),
+    "ms02": ("same5", "wider5", "thin5", "grown5", "some1"),
 }
-# A trial of two years in which WMH grow by 2 ± 1 ml, and a drug slows that by a quarter.
-_GROWTH_ML, _GROWTH_SD_ML, _SLOWING = 2.0, 1.0, 0.25
+# Trials in which WMH grow by so much, with an SD of half of that, and a drug slows it by a quarter.
+_TRIALS_ML, _GROWTH_SD, _SLOWING = (0.5, 1.0, 2.0), 0.5, 0.25
 
 
 def real(output: Path, subjects: Sequence[str]) -> None:
@@ -57,7 +60,6 @@ def real(output: Path, subjects: Sequence[str]) -> None:
 
 
 def simulated(scratch: Path, heads: Sequence[str], networks: bool) -> None:
-    truths, ours, independent = [], [], []
     for name in heads:
         for label in PAIRS[name]:
             before, after = (
@@ -69,28 +71,64 @@ def simulated(scratch: Path, heads: Sequence[str], networks: bool) -> None:
             print(name, label, f"load {before.load_ml:.1f} ml, true change {truth:.2f} ml", _brief(found))
             apart = _volume_ml(after.visit) - _volume_ml(before.visit)
             print(f"    the masks hold {_volume_ml(before.visit):.2f} ml, and then {apart:+.2f} ml")
-            if label.startswith(("same", "wider", "loss")):
+            if label.startswith("wider"):
+                print(f"    the ventricles truly gain {fluid_gained_ml(real_head(scratch, name), 1):.2f} ml")
+            if label.startswith(("same", "wider", "loss", "thin")):
                 print(f"    gained plus lost: {false:.2f}% of the load")
             else:
                 print(f"    error of the gain: {100 * (markers['wmh_gained_ml'] / truth - 1):.0f}%")
                 print(
                     f"    new lesions found: {_new_found(before, after, found)} of {len(after.new_lesions)}"
                 )
-            if not label.startswith(("wider", "loss")):  # which change the lesions' volume by stretching them
-                truths.append(truth)
-                ours.append(markers["wmh_net_ml"])
-                independent.append(apart)
-    if networks:  # without them the masks are true, and so is their difference
-        needed = [people_needed(np.array(truths), np.array(values)) for values in (ours, independent)]
-        print("People in each arm: {:.0f}, and {:.0f} with independent volumes".format(*needed))
 
 
-def people_needed(truths: NDArray, measured: NDArray) -> float:
-    """For 80% power at p < 0.05, with a measure that has this slope against the truth and this scatter."""
-    line = stats.linregress(truths, measured)
-    error = np.sum(np.square(measured - line.intercept - line.slope * truths)) / (len(truths) - 2)
-    variance = _GROWTH_SD_ML**2 + error / line.slope**2
-    return 2 * (stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) ** 2 * variance / (_SLOWING * _GROWTH_ML) ** 2
+def cohort(scratch: Path, people: range, networks: bool) -> None:
+    rows = []
+    for person in map(Person, people):
+        before, after = person.visits(scratch, networks)
+        found = compare_visits((before.visit, after.visit))
+        markers = {name: found.markers[f"wmh_{name}_ml"] for name in ("gained", "lost", "net")}
+        rows.append(
+            {"head": person.head, "how": person.growth, "slice_mm": after.visit.flair.spacing.max()}
+            | {"load": before.load_ml, "truth": after.load_ml - before.load_ml, **markers}
+            | {"masks": _volume_ml(after.visit) - _volume_ml(before.visit)}
+            | {"new": len(after.new_lesions), "new_found": _new_found(before, after, found)}
+            | {"brain": found.markers["brain_change_percent"]}
+        )
+    table = pd.DataFrame(rows, people)
+    print(table.round(2).to_string())
+    grown, same = table[table.truth > 0], table[table.truth == 0]
+    errors = 100 * (grown[["gained", "net", "masks"]].div(grown.truth, axis=0) - 1)
+    print("Median size of the error, %", errors.abs().median().round(1).to_dict())
+    for by in ("head", "how", "slice_mm"):
+        print(errors.gained.groupby(grown[by]).agg(["count", "median", lambda x: x.abs().median()]).round(1))
+    print(grown.groupby("slice_mm")[["new", "new_found"]].sum())
+    false = 100 * (same.gained + same.lost) / same.load
+    print(f"Without change, gained plus lost: median {false.median():.1f}%, at most {false.max():.1f}%")
+    print(f"Brain change, which is none: median size {table.brain.abs().median():.2f}%", end=", ")
+    print(f"at most {table.brain.abs().max():.2f}%")
+    for ml in _TRIALS_ML:
+        net, masks, truth = (people_needed(table.truth, table[by], ml) for by in ("net", "masks", "truth"))
+        print(
+            f"People an arm at {ml} ml: {net:.0f}; {masks:.0f} with independent volumes; {truth:.0f} at best"
+        )
+
+
+def people_needed(truths: NDArray, measured: NDArray, growth_ml: float) -> float:
+    """For 80% power at p < 0.05, with a measure that has this slope against the truth and this scatter.
+
+    The scatter has a part that is fixed, and one that grows with the change.
+    """
+    truths, measured, weights = np.asarray(truths), np.asarray(measured), np.ones(len(truths))
+    design = np.column_stack([np.ones(len(truths)), truths**2])
+    for _ in range(10):
+        slope = (weights * truths) @ measured / ((weights * truths) @ truths)
+        squares = np.square(measured / slope - truths)
+        parts = optimize.nnls(design * weights[:, None], squares * weights)[0]
+        weights = 1 / (design @ parts + 1e-9)
+    spread = (_GROWTH_SD * growth_ml) ** 2
+    variance = spread + parts @ (1, growth_ml**2 + spread)
+    return 2 * (stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) ** 2 * variance / (_SLOWING * growth_ml) ** 2
 
 
 def _labels(visits: tuple[Visit, Visit], found: Comparison) -> Volume:
@@ -117,12 +155,15 @@ def _brief(found: Comparison) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["real", "simulated"])
+    parser.add_argument("what", choices=["real", "simulated", "cohort"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--subjects", nargs="+", help="default: all")
     parser.add_argument("--networks", action="store_true", help="segment each simulated scan anew")
+    parser.add_argument("--people", nargs=2, type=int, default=(0, 48), metavar=("FIRST", "END"))
     args = parser.parse_args()
     if args.what == "real":
         real(args.folder, args.subjects or ["raw01", "raw02", "raw03"])
+    elif args.what == "cohort":
+        cohort(args.folder, range(*args.people), args.networks)
     else:
         simulated(args.folder, args.subjects or list(PAIRS), args.networks)

@@ -14,6 +14,11 @@ from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_
 
 PAINTED_CONTRAST = 1.55  # against white matter
 NOISE = 0.04
+GROWTHS = {
+    "edge": "what is gained looks like the lesion's edge, and the tissue around stays as it is",
+    "halo": "the whole fall in brightness moves, with the faint tissue around the lesion",
+    "core": "what is gained is as bright as a lesion's core",
+}
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,11 @@ def paint_lesions(head: Head, ml: float, seed: int) -> Head:
     return _paint(head, share, PAINTED_CONTRAST + 0.07 * _noise(head, rng, 2))
 
 
-def grow(head: Head, ml: float, seed: int, new_count: int, clear_mm: float = 10) -> Head:
-    """Add `new_count` round lesions of 50 to 150 mm³. For the rest, edges move outward, unevenly."""
+def grow(head: Head, ml: float, seed: int, new_count: int, clear_mm: float = 10, how: str = "edge") -> Head:
+    """Add `new_count` round lesions of 50 to 150 mm³. For the rest, edges move outward, unevenly.
+
+    `how` is one of `GROWTHS`.
+    """
     rng = np.random.default_rng(seed)
     sizes = rng.uniform(50, 150, new_count)
     inside = head.lesions >= 0.5
@@ -91,7 +99,12 @@ def grow(head: Head, ml: float, seed: int, new_count: int, clear_mm: float = 10)
         low, high = (scale, high) if gained < ml else (low, scale)
     flair, lesions = head.flair.data.copy(), head.lesions.copy()
     lesions[band] = moved(head.lesions, scale)
-    flair[band] = np.where(lesions[band] > before + 0.01, moved(head.flair.data, scale), flair[band])
+    if how == "core":
+        filled = (lesions[band] - before) / np.maximum(1 - before, 1e-3)
+        flair[band] += filled * np.maximum(level - flair[band], 0)
+    else:
+        changes = (lesions[band] > before + 0.01) | (how == "halo")
+        flair[band] = np.where(changes, moved(head.flair.data, scale), flair[band])
     head = replace(head, flair=head.flair.with_data(flair), lesions=lesions)
 
     points, new = head.flair.grid.points(), []
@@ -129,6 +142,14 @@ def widen_ventricles(head: Head, mm: float) -> Head:
     return _displaced(head, mm * outward * np.exp(-np.square(np.maximum(signed, 0) / 15))[..., None])
 
 
+def fluid_gained_ml(head: Head, mm: float) -> float:
+    """By `widen_ventricles`. A voxel in or beside them is fluid by as much as it is dark."""
+    darkest = np.median(head.flair.data[ndimage.binary_erosion(head.ventricles, iterations=2)])
+    fluid = np.clip((1 - head.flair.data) / (1 - darkest), 0, 1)
+    head = replace(head, lesions=fluid * ndimage.binary_dilation(head.ventricles, iterations=2))
+    return widen_ventricles(head, mm).load_ml - head.load_ml
+
+
 def shrink_brain(head: Head, share: float) -> Head:
     """The brain shrinks evenly inside a skull that stays as it is."""
     points = head.flair.grid.points()
@@ -137,12 +158,31 @@ def shrink_brain(head: Head, share: float) -> Head:
     return _displaced(head, inward * hold[..., None])
 
 
+def thin_cortex(head: Head, share: float) -> Head:
+    """The brain's surface recedes, in the sulci too, until this share of its volume is gone."""
+    solid = head.flair.with_data((head.flair.data > 0.6) & (head.labels[..., 0] > 0))
+    inward = _world_gradient(head, smooth(solid, 1).data)
+    inward /= np.maximum(np.linalg.norm(inward, axis=-1, keepdims=True), 0.1)
+    inward *= (distance_to(head.ventricles, head.flair.spacing) > 3)[..., None]
+    inward *= np.clip(2 - distance_to(solid.data, head.flair.spacing) / 1.5, 0, 1)[..., None]
+    probe_mm, points = 0.1, head.flair.grid.points()
+    left = sample(solid, points - np.float32(probe_mm * inward)).sum(dtype=float) / solid.data.sum()
+    return _displaced(head, inward * probe_mm * share / (1 - left))
+
+
 def cut(
-    head: Head, thickness_mm: float, seed: int, degrees: float, offset_mm: float = 0, scale: float = 1
+    head: Head,
+    thickness_mm: float,
+    seed: int,
+    degrees: float,
+    offset_mm: float = 0,
+    scale: float = 1,
+    contrast: float = 1,
 ) -> tuple[Volume, NDArray, NDArray]:
     """Axial slices with new bias and noise, each voxel's share of lesion, and the map from head to scan.
 
-    The header does not tell how the head was turned. `scale` is the scanner's error in every length.
+    The header does not tell how the head was turned. `scale` is the scanner's error in every length, and
+    `contrast` the factor on all that is brighter than white matter.
     """
     rng, grid = np.random.default_rng(seed), regrid(head.flair.grid, (1, 1, thickness_mm))
     centre = transform_points(grid.affine, (np.array(grid.shape) - 1) / 2)
@@ -153,6 +193,7 @@ def cut(
     points, count = grid.points(), round(thickness_mm)
     steps = ((np.arange(count) + 0.5) / count - 0.5)[:, None] * grid.affine[:3, 2]
     signal, share = np.moveaxis(sum(sample(both, points + np.float32(step)) for step in steps) / count, -1, 0)
+    signal = signal + (contrast - 1) * np.maximum(signal - 1, 0)
     signal = signal * np.exp((points - centre) @ rng.normal(0, 8e-4, 3))
     noise = rng.standard_normal((2, *grid.shape), np.float32) * NOISE
     scan = np.hypot(signal + noise[0], noise[1]) * (signal > 0.01)  # a stripped scan stays blank outside

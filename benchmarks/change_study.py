@@ -6,7 +6,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from change_simulation import Head, cut, grow, paint_lesions, shrink_brain, widen_ventricles
+from change_simulation import (
+    GROWTHS,
+    Head,
+    cut,
+    grow,
+    paint_lesions,
+    shrink_brain,
+    thin_cortex,
+    widen_ventricles,
+)
 from change_visits import kept, measure_visit, template_on
 from numpy.typing import NDArray
 
@@ -19,6 +28,7 @@ from smallvessel.interfaces.io.images import load_labels
 
 DATA = Path(os.environ["SMALLVESSEL_DATA"])
 PAINTED_ML = 12
+_CONTRAST_SD = 0.015  # the cortex's contrast differs by 2% between the real visits of one protocol
 _TURNED = {"degrees": 4, "offset_mm": 2.5}
 
 
@@ -41,6 +51,9 @@ PLANS = {
     "much3": Plan(3, {"degrees": -1, "offset_mm": 2}, lambda head: grow(head, 10, 100, 12)),
     "base1": Plan(1, {"degrees": -2}),
     "some1": Plan(1, {"degrees": 3, "offset_mm": 0.5}, lambda head: grow(head, 3, 30, 8, clear_mm=6)),
+    "thin5": Plan(5, _TURNED, lambda head: thin_cortex(head, 0.01)),
+    "thin3": Plan(3, {"degrees": 4, "offset_mm": 1.5}, lambda head: thin_cortex(head, 0.01)),
+    "loss3": Plan(3, {"degrees": 1, "offset_mm": 1, "scale": 0.995}, lambda head: shrink_brain(head, 0.01)),
 }
 
 
@@ -51,13 +64,55 @@ class Simulated:
     new_lesions: list[tuple[NDArray, float]]  # the centre in the scan, and mm³
 
 
+@dataclass(frozen=True)
+class Person:
+    """One of a cohort. Every fourth has no change."""
+
+    number: int
+
+    @property
+    def head(self) -> str:
+        return ("healthy", "ms02")[self.number % 2]
+
+    @property
+    def growth(self) -> str:
+        return list(GROWTHS)[self.number % len(GROWTHS)]
+
+    def visits(self, scratch: Path, networks: bool) -> tuple[Simulated, Simulated]:
+        rng, seed = np.random.default_rng([7, self.number]), 1000 + 10 * self.number
+        slice_mm, load_ml = int(rng.choice((3, 4, 5))), rng.uniform(5, 30)
+        ml = np.exp(rng.uniform(np.log(0.5), np.log(10))) * (self.number % 8 > 1)
+
+        def at_first(head: Head) -> Head:
+            return head if head.lesions.any() else paint_lesions(head, load_ml, seed)
+
+        def later(head: Head) -> Head:
+            return (
+                grow(at_first(head), ml, seed, min(int(2 * ml), 4), 6, self.growth) if ml else at_first(head)
+            )
+
+        def visit(at: int, change: Callable[[Head], Head]) -> Simulated:
+            how = {"degrees": rng.normal(0, 3), "offset_mm": rng.uniform(0, slice_mm)}
+            plan = Plan(slice_mm, how | {"contrast": rng.normal(1, _CONTRAST_SD)}, change)
+            return _visit(scratch, self.head, f"person{self.number}-{at}", plan, seed + at, networks)
+
+        return visit(1, at_first), visit(2, later)
+
+
 def simulated_visit(scratch: Path, name: str, label: str, networks: bool = False) -> Simulated:
+    def change(head: Head) -> Head:
+        return PLANS[label].change(head if head.lesions.any() else paint_lesions(head, PAINTED_ML, 0))
+
+    plan = replace(PLANS[label], change=change)
+    return _visit(scratch, name, label, plan, list(PLANS).index(label), networks)
+
+
+def _visit(scratch: Path, name: str, label: str, plan: Plan, seed: int, networks: bool) -> Simulated:
     """Without `networks`, the scan's mask and labels are the head's own, cut like the scan."""
 
     def make() -> Simulated:
-        plan = PLANS[label]
-        head = plan.change(kept(scratch / f"{name}.pkl", lambda: _head(scratch, name)))
-        scan, share, pose = cut(head, plan.slice_mm, list(PLANS).index(label), **plan.pose)
+        head = plan.change(real_head(scratch, name))
+        scan, share, pose = cut(head, plan.slice_mm, seed, **plan.pose)
         labels = resample(Volume(head.labels, pose @ head.flair.affine), scan.grid, 0).data
         tissues, structures, lobes = np.ascontiguousarray(np.moveaxis(labels, -1, 0))
         visit = Visit(
@@ -77,8 +132,12 @@ def simulated_visit(scratch: Path, name: str, label: str, networks: bool = False
     return replace(simulated, visit=kept(scratch / f"{name}_{label}_networks.pkl", measured))
 
 
+def real_head(scratch: Path, name: str) -> Head:
+    return kept(scratch / f"{name}.pkl", lambda: _head(scratch, name))
+
+
 def _head(scratch: Path, name: str) -> Head:
-    """`ms02` has the raters' mask, and `healthy` gets painted lesions."""
+    """`ms02` has the raters' mask, and `healthy` no lesions."""
     found = measure_visit(next(DATA.glob(f"*/sub-{name}/anat/*_FLAIR.nii.gz")), scratch / name, segment=False)
     reference = next(DATA.glob(f"wmh/derivatives/reference/sub-{name}/anat/*.nii.gz"), None)
     lesions = load_labels(reference).data == 1 if reference else np.zeros(found.flair.shape, bool)
@@ -86,5 +145,4 @@ def _head(scratch: Path, name: str) -> Head:
     box = bounding_box(found.tissues > 0, (5 if reference else 15) / found.flair.spacing)
     flair = found.flair.with_data(found.flair.data / np.median(found.flair.data[white & ~lesions]))
     labels = np.stack([found.tissues, found.structures, found.lobes], -1)[box].astype(np.uint8)
-    head = Head(flair.cropped(box), lesions[box].astype(np.float32), white[box], labels)
-    return head if reference else paint_lesions(head, PAINTED_ML, 0)
+    return Head(flair.cropped(box), lesions[box].astype(np.float32), white[box], labels)

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from smallvessel.algorithms.anatomy.labels import VENTRICLES, Tissue
 from smallvessel.algorithms.change import matching
-from smallvessel.algorithms.change.deformation import fit_displacement
+from smallvessel.algorithms.change.deformation import expansion, fit_displacement
 from smallvessel.algorithms.change.matching import Pair
 from smallvessel.algorithms.change.pose import is_scanned
 from smallvessel.algorithms.change.space import PairSpace, Placement, Visits
 from smallvessel.algorithms.change.visit import Visit
-from smallvessel.algorithms.image.resample import sample, smooth
+from smallvessel.algorithms.image.resample import resample, sample, smooth
 from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
 
 _SMOOTHING_MM = 0.6
@@ -43,6 +43,7 @@ class AlignedPair:
     scanned: NDArray[np.bool_]  # at both visits
     blur: NDArray  # the covariance, in mm², of all that has blurred the images
     contrast_difference: float  # before it was matched, in units of white matter
+    contrast_error: float  # the SD of what matching leaves, as a share of the lesions' contrast
 
     @cached_property
     def correlation(self) -> float:
@@ -50,6 +51,15 @@ class AlignedPair:
         inside = self.scanned & (self.smoothed(np.minimum(*(visit.icv for visit in self.labels)), 2) > 0.98)
         first, second = ((self.smoothed(image, 1) - self.smoothed(image, 4))[inside] for image in self.images)
         return float(np.corrcoef(first[::3], second[::3])[0, 1])
+
+    @cached_property
+    def stretches(self) -> list[NDArray]:
+        """For each visit, how many times as large each voxel is in its scan."""
+        return [
+            resample(expansion(at.displacement), self.grid, extend=True).data * float(np.linalg.det(at.pose))
+            for at in self.placements
+            if at.displacement
+        ]
 
     def smoothed(self, data: NDArray, sigma_mm: float) -> NDArray:
         return _smoothed(data, self.grid, sigma_mm)
@@ -66,31 +76,35 @@ def align(visits: Visits, space: PairSpace) -> AlignedPair:
     own = [matching.voxel_blur(visit.flair, pose) for visit, pose in zip(visits, space.poses, strict=True)]
     shared, extra = _SMOOTHING_MM**2 * np.eye(3) + _AGAINST_ALIASING * sum(own), own[1] - own[0]
 
-    def matched(sources: list[NDArray], extra: NDArray) -> tuple[Pair, float]:
+    def sampled(sources: list[NDArray]) -> list[NDArray]:
+        return [sample(scan, at, extend=True) for scan, at in zip(scans, sources, strict=True)]
+
+    def matched(sharp: list[NDArray], extra: NDArray) -> tuple[Pair, float]:
         first, second = (
-            matching.blur(sample(scan, at, extend=True), shared + matching.positive_part(sign * extra))
-            for scan, at, sign in zip(scans, sources, (1, -1), strict=True)
+            matching.blur(image, shared + matching.positive_part(sign * extra))
+            for image, sign in zip(sharp, (1, -1), strict=True)
         )
         unbiased = matching.match_bias((first, second), Volume(tissues.normal, grid.affine))
         return matching.match_contrast(unbiased, tissues.anchors(unbiased))
 
-    images, _ = matched(straight, extra)
-    # Smoothed, or the noisier scan would pass for the sharper one.
-    softer = _smoothed(images[0], grid, 1), _smoothed(images[1], grid, 1)
-    extra = extra + matching.extra_blur(softer, tissues.interior)
+    images, _ = matched(sampled(straight), extra)
     one, other = (Volume(tissues.filled(image), grid.affine) for image in images)
     field = fit_displacement(one, other, tissues.pull)
     half = sample(field, points) / 2
-    sources = [
-        transform_points(pose, points + s * half) for pose, s in zip(space.poses, (-1, 1), strict=True)
-    ]
-    images, contrast_difference = matched(sources, extra)
+    warped = sampled(
+        [transform_points(pose, points + s * half) for pose, s in zip(space.poses, (-1, 1), strict=True)]
+    )
+    # After the warp, or an edge that moved would pass for blur; and smoothed, or noise for sharpness.
+    first, second = (_smoothed(image, grid, 1) for image in matched(warped, extra)[0])
+    extra = extra + matching.extra_blur((first, second), tissues.interior)
+    images, contrast_difference = matched(warped, extra)
+    images, contrast_error = matching.match_cores(images, tissues.cores)
     placements = (
         Placement(space.poses[0], field.with_data(-field.data / 2)),
         Placement(space.poses[1], field.with_data(field.data / 2)),
     )
     total = shared + (sum(own) + matching.positive_part(extra) + matching.positive_part(-extra)) / 2
-    return AlignedPair(grid, images, labels, placements, scanned, total, contrast_difference)
+    return AlignedPair(grid, images, labels, placements, scanned, total, contrast_difference, contrast_error)
 
 
 def _labels(visit: Visit, points: NDArray) -> Labels:
@@ -119,6 +133,7 @@ class _Tissues:
         self.grey = clear & (both("grey") > 0.9)
         self.fluid = _smoothed(both("ventricles"), grid, 1.5) > 0.95
         self._depth = _smoothed(both("evidence") >= 0.5, grid, 1.5)
+        self.cores = self._depth > 0.9
         self.normal = clear & (_smoothed(both("white") + both("grey"), grid, 1) > 0.9)
         icv = _smoothed(both("icv"), grid, 1.5)
         self.interior = clear & (icv > 0.99)
@@ -130,7 +145,7 @@ class _Tissues:
         return image - self._to_fill * np.maximum(image - 1, 0)
 
     def anchors(self, images: Pair) -> list[NDArray]:
-        """White matter, the cores of lesions seen at both visits, fluid and grey matter.
+        """White matter, the cores of lesions seen at both visits, fluid, the brightest cortex and all of it.
 
         A lesion's core brightens a little as it grows, and that must not be matched away. So cores serve
         only if the cortex shows another contrast too, or if deep ones differ by more than growth explains.
@@ -142,9 +157,12 @@ class _Tissues:
             first, second = (np.median(image[tissue]) / np.median(image[self.white]) for image in images)
             return bool(abs(first - second) > limit)
 
-        cores, deep = self._depth > 0.9, np.sort(self._depth[self._depth > 0.6])
+        # The cortex's ridge, which atrophy and blur dim less than they do the whole of it.
+        mean, tissue = images[0] + images[1], self.normal | self.grey
+        usual = [self.fluid, tissue & (mean > np.percentile(mean[tissue][::7], 95)), self.grey]
+        cores, deep = self.cores, np.sort(self._depth[self._depth > 0.6])
         if deep.size and differs(self.grey, 0.02):
             cores = self._depth >= min(deep[-_CORE_VOXELS:][0], 0.9)
         elif not differs(cores, 0.08):
-            return [self.white, self.fluid, self.grey]
-        return [self.white, cores, self.fluid, self.grey]
+            return [self.white, *usual]
+        return [self.white, cores, *usual]

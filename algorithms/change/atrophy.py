@@ -1,12 +1,8 @@
 """How much the brain shrank and the ventricles widened, from the alignment that the lesions use."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from smallvessel.algorithms.change.alignment import AlignedPair
-from smallvessel.algorithms.change.deformation import expansion
-from smallvessel.algorithms.change.space import Placement
-from smallvessel.algorithms.image.resample import resample
 
 _EDGE = (0.45, 0.75)  # the brightness, against white matter, over which fluid turns into brain
 
@@ -18,13 +14,16 @@ def atrophy_markers(pair: AlignedPair, scanner_scaling: float | None) -> dict[st
     factor by which the second scan makes every volume look larger.
     """
     half = (scanner_scaling or 1) ** 0.5
-    ml = [_voxel_ml(pair, at) * factor for at, factor in zip(pair.placements, (half, 1 / half), strict=True)]
+    ml = [
+        s * (pair.grid.voxel_ml * factor) for s, factor in zip(pair.stretches, (half, 1 / half), strict=True)
+    ]
     low, high = _EDGE
     solid = [np.clip((image - low) / (high - low), 0, 1) for image in pair.images]
     first, second = pair.labels
     tissue = (first.white + first.grey + second.white + second.grey) / 2
     around_ventricles = pair.smoothed(np.maximum(first.ventricles, second.ventricles), 1.5) > 0.05
-    around_brain = ((pair.smoothed(tissue, 1) > 0.1) | around_ventricles) & pair.scanned
+    # No further out: dura and veins are bright too, and stay with the skull.
+    around_brain = ((pair.smoothed(tissue, 1) > 0.5) | around_ventricles) & pair.scanned
     around_ventricles &= pair.scanned
     brain = [float((s * v).sum(where=around_brain, dtype=float)) for s, v in zip(solid, ml, strict=True)]
     fluid = [
@@ -34,10 +33,3 @@ def atrophy_markers(pair: AlignedPair, scanner_scaling: float | None) -> dict[st
         "brain_change_percent": 100 * (brain[1] / brain[0] - 1),
         "ventricle_change_ml": fluid[1] - fluid[0] if around_ventricles.any() else np.nan,
     }
-
-
-def _voxel_ml(pair: AlignedPair, placement: Placement) -> NDArray:
-    """The volume, in one visit, of each voxel of the common grid."""
-    assert placement.displacement
-    stretch = resample(expansion(placement.displacement), pair.grid, extend=True).data
-    return stretch * float(np.linalg.det(placement.pose) * pair.grid.voxel_ml)

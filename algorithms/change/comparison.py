@@ -15,7 +15,7 @@ from smallvessel.algorithms.change.protocol import image_differences, sidecar_fl
 from smallvessel.algorithms.change.space import Visits, find_space
 
 _LEAST_OVERLAP, _WHOLE_OVERLAP = 0.5, 0.9
-_LOWEST_CORRELATION = 0.85
+_LOWEST_CORRELATION = 0.9  # real pairs reach 0.95, even across protocols
 _LARGEST_SCALING = 0.06  # of volume; no scanner is that far off
 _MEANS = {
     "scanner_changed": "The scanner differs",

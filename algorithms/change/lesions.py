@@ -31,16 +31,18 @@ SMALLEST_MM3 = 10
 _EDGE_Z = 2.0
 _CANDIDATE, _TRACE = 0.3, 0.2  # probabilities of WMH
 _FAINTEST = 0.2  # a lesion's brightness above white matter
-_BLURRED_PEAK = 0.85  # of a lesion's contrast, that is left within 2 mm of its edge
+_LINING = 0.7  # of the median lesion's contrast
 _PLAIN_STEP = 0.55  # of the median lesion's contrast
 _WHOLE_SHARE = 0.4  # the least that a lesion's voxels change on average, if all of it came or went
 _DARKEST_TISSUE, _CAVITY = 0.9, 0.65  # of white matter's brightness
+_DIFFERENCE_LEFT = 0.15  # the SD of what matching leaves of a difference in contrast,
+_STRETCH_LEFT = 0.5  # and of the lesions' stretch by atrophy, which the warp sees only around them
 _BLOCK = 12  # voxels, over which the noise has lost its correlation
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Connected voxels of the common grid that changed in one way."""
+    """Voxels of the common grid that changed in one way."""
 
     kind: Change
     voxels: NDArray  # indices, N × 3
@@ -66,11 +68,12 @@ def find_change(pair: AlignedPair) -> LesionChange:
     patches = list(_cavities(pair, z, usable, ventricles))
     for patch in patches:
         usable[_around(patch.voxels, 2, usable.shape)] = False
-    zone = usable & (near[0] | near[1])
     # Fluid that comes or goes is no lesion's edge.
     excess = [np.maximum(image, _DARKEST_TISSUE) - 1 for image in pair.images]
     step, (contrast, typical) = excess[1] - excess[0], _contrasts(pair, np.maximum(*excess), usable)
     share = np.minimum(excess[1] / contrast, 1) - np.minimum(excess[0] / contrast, 1)
+    lining = _attached(pair, usable & (np.maximum(*excess) > _LINING * typical))
+    zone = usable & (near[0] | near[1] | (pair.smoothed(lining, 1.5) > 0.05))
     broad = broad_z(pair, step * usable, difference.spread, normal, zone)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
         lesions, others = pair.labels[lit].evidence, pair.labels[1 - lit].evidence
@@ -78,18 +81,48 @@ def find_change(pair: AlignedPair) -> LesionChange:
         clusters = _clusters(standing_out, peak_z(pair), lesions)
         changed = _changed_voxels(clusters, sign * share, sign * step / typical)
         patches += _patches(changed, sign * share, others >= _TRACE, *kinds)
-    return LesionChange(patches, measured, _detectable_ml(pair, difference, share, typical, zone))
+    limit = _noise_limit(pair, difference, share, contrast, zone)
+    patches += _thin_change(pair, patches, share * zone, limit)
+    spot = peak_z(pair) * difference.flat_spread / typical * np.sqrt(np.linalg.det(2 * np.pi * pair.blur))
+    return LesionChange(patches, measured, float(max(spot, limit, SMALLEST_MM3)) / 1000)
+
+
+def _attached(pair: AlignedPair, bright: NDArray) -> NDArray[np.bool_]:
+    """The bright white matter that touches a lesion. The masks leave out the ventricles' lining."""
+    first, second = pair.labels
+    parts, count = ndimage.label(bright & (first.white + second.white > 1))
+    touching = np.zeros(count + 1, bool)
+    touching[parts[np.maximum(first.evidence, second.evidence) >= 0.5]] = True
+    return touching[parts] & (parts > 0)
+
+
+def _thin_change(pair: AlignedPair, patches: list[Patch], share: NDArray, limit: float) -> list[Patch]:
+    """What the patches lack of the net change, if that passes `limit`: edges that each moved too little.
+
+    It is drawn on the likeliest voxels, beside the lesions and the patches.
+    """
+    net = float(share.sum(dtype=float))
+    sign, lit, kind = (1, 1, Change.GROWN) if net > 0 else (-1, 0, Change.SHRUNK)
+    found = sum(len(patch.voxels) * ((patch.kind in GAINED) - (patch.kind in LOST)) for patch in patches)
+    if abs(net) < limit or (lacking := round(sign * (net - found))) < SMALLEST_MM3:
+        return []
+    score = sign * pair.smoothed(share, 1) * (share != 0) * (pair.labels[lit].evidence + _TRACE)
+    for patch in patches:
+        score[tuple(patch.voxels.T)] = 0
+    voxels = np.argwhere(score > 0)
+    best = voxels[np.argsort(-score[score > 0], kind="stable")[:lacking]]
+    return [Patch(kind, best)] if len(best) else []
 
 
 def _contrasts(pair: AlignedPair, excess: NDArray, usable: NDArray) -> tuple[NDArray, float]:
     """How much brighter than white matter each voxel is if it is all lesion, and the median lesion is.
 
-    The first follows the brightest voxel nearby, up to that of the person's bright lesions, so that a core
-    which gets brighter still has not grown.
+    The first follows the brightest voxel nearby. It is at least the median lesion's, as blur dims a thin
+    one, and at most that of the person's bright lesions, so that a core which gets brighter has not grown.
     """
     lesions = usable & (np.maximum(*(visit.evidence for visit in pair.labels)) >= 0.5)
     typical, bright = np.percentile(excess[lesions], [50, 90]).tolist() if lesions.any() else (0, 0)
-    nearby = np.minimum(ndimage.maximum_filter(excess, 5), bright) / _BLURRED_PEAK
+    nearby = np.clip(ndimage.maximum_filter(excess, 5), typical, bright)
     return np.maximum(nearby, _FAINTEST), max(typical, _FAINTEST)
 
 
@@ -157,12 +190,15 @@ def _around(voxels: NDArray, reach: int, shape: tuple[int, ...]) -> tuple[NDArra
     return tuple((voxels[:, None] + offsets).reshape(-1, 3).clip(0, np.array(shape) - 1).T)
 
 
-def _detectable_ml(
-    pair: AlignedPair, difference: Difference, share: NDArray, contrast: float, zone: NDArray
+def _noise_limit(
+    pair: AlignedPair, difference: Difference, share: NDArray, contrast: NDArray, zone: NDArray
 ) -> float:
-    """The larger of the smallest new lesion that would stand out, and the 95% limit of the noise's sum."""
-    spot = peak_z(pair) * difference.flat_spread / contrast * np.sqrt(np.linalg.det(2 * np.pi * pair.blur))
+    """The 95% limit, in voxels, of the sum of `share` over `zone` if nothing has changed."""
     quiet = np.argwhere(zone & (abs(difference.values) < peak_z(pair) * difference.spread))
     blocks = np.ravel_multi_index((quiet // _BLOCK).T, zone.shape)
-    limit = 1.96 * np.linalg.norm(np.bincount(blocks, share[tuple(quiet.T)]))
-    return float(max(spot, limit, SMALLEST_MM3)) / 1000
+    noise = np.linalg.norm(np.bincount(blocks, share[tuple(quiet.T)]))
+    lesion = np.clip((np.minimum(*pair.images)[zone] - 1) / contrast[zone], 0, 1)
+    first, second = (sizes[zone] for sizes in pair.stretches)
+    unmatched = np.hypot(pair.contrast_error, _DIFFERENCE_LEFT * pair.contrast_difference / contrast[zone])
+    errors = noise, lesion @ unmatched, _STRETCH_LEFT * lesion @ (second - first)
+    return 1.96 * float(np.linalg.norm(errors))

@@ -15,6 +15,8 @@ Pair = tuple[NDArray, NDArray]
 _THICK_MM = 1.5
 _BIAS_MM, _BIAS_STEP = 10.0, 3
 _FEWEST_VOXELS = 200
+_HALF_TRUSTED_VOXELS = 1200
+_LEFT_BY_CORES, _LEFT_BY_CORTEX = 0.005, 0.015
 
 
 def with_thin_slices(scan: Volume) -> Volume:
@@ -107,9 +109,30 @@ def match_contrast(images: Pair, tissues: Sequence[NDArray]) -> tuple[Pair, floa
         if all((level - other).min() > 0.08 or (level - other).max() < -0.08 for other in kept):
             kept.append(level)
     knots = np.array([[0, 0], *sorted((level for level in kept if level.min() > 0.01), key=sum)])
-    knots = np.vstack([knots, 100 * knots[-1]])
+    # Past the brightest tissue, contrast against the first keeps its ratio: a lesion's follows the cortex's.
+    top = knots[-1] - levels[0] * (knots[-1].sum() > levels[0].sum())
+    knots = np.vstack([knots, knots[-1] + 1000 * top])
     goal = knots.mean(1) / levels[0].mean()
     first, second = (
         np.interp(image, own, goal).astype(np.float32) for image, own in zip(images, knots.T, strict=True)
     )
     return (first, second), float(abs(np.diff(levels / levels[0])).max())
+
+
+def match_cores(images: Pair, cores: NDArray) -> tuple[Pair, float]:
+    """Give the cores of lesions one contrast: 2% more of it would pass for 2% more lesion.
+
+    Small cores count little, since blur brightens them as they grow. White matter is 1. Also returns the
+    SD of the relative difference in the lesions' contrast that is left.
+    """
+    first, second = (image[cores] - 1 for image in images)
+    bright = np.minimum(first, second) > 0.1
+    if not bright.any():
+        return images, _LEFT_BY_CORTEX
+    trust = 1 / (1 + (_HALF_TRUSTED_VOXELS / np.count_nonzero(bright)) ** 2)
+    half = float(np.median(np.log(second[bright] / first[bright]))) * trust / 2
+    one, other = (
+        image + np.float32(np.expm1(sign * half)) * np.maximum(image - 1, 0)
+        for image, sign in zip(images, (1, -1), strict=True)
+    )
+    return (one, other), trust * _LEFT_BY_CORES + (1 - trust) * _LEFT_BY_CORTEX

@@ -101,7 +101,9 @@ def test_a_scan_like_the_reference_is_left_alone_and_a_lesion_keeps_its_md():
     scan = scanned(0, 0.04, lesion=0.3)
     detail, before = scan.measure()[0], md_of(scan.dwi, scan.gradients)
     own = detail.mean_noise
-    assert np.abs(md_of(*harmonized(scan, MeanFilter(0, own, 1, detail.unevenness))) - before).max() < 0.1 * own
+    assert (
+        np.abs(md_of(*harmonized(scan, MeanFilter(0, own, 1, detail.unevenness))) - before).max() < 0.1 * own
+    )
     core = np.zeros(SHAPE, bool)
     core[11:17, 11:17, 11:17] = True
     after = md_of(*harmonized(scan, MeanFilter(0, own / 2)))
