@@ -29,6 +29,7 @@ FIXED_TISSUE_MD = 0.6
 # Without a prior, tissue that diffuses like water would explain CSF as well as water does.
 PRIOR_MD, PRIOR_SD = 0.7, 0.25
 NARROWEST_SD = 0.035
+_WATER_SDS = 0.04, 10.0  # the narrowest prior on the fraction, and one that says nothing
 
 
 @dataclass(frozen=True)
@@ -82,17 +83,19 @@ def fit_free_water(dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], t
 
     parameters = np.zeros((len(b0), 8))
     parameters[:, :3], parameters[:, 6], parameters[:, 7] = FIXED_TISSUE_MD, np.log(1 - fraction), fraction
-    known, some = np.tile([0, PRIOR_MD, PRIOR_SD], (len(b0), 1)), np.arange(0, len(b0), 1 + len(b0) // 2000)
+    known = np.tile([0, PRIOR_MD, PRIOR_SD, 0, _WATER_SDS[1]], (len(b0), 1))
+    some = np.arange(0, len(b0), 1 + len(b0) // 2000)
     squares = _refine(parameters[some], measured[some], design, water, known[some])[:, 0]
     known[:, 0] = np.median(b0[some] * np.sqrt(squares / (len(table) - 8))) / b0
 
     def refine(part: slice) -> NDArray[np.float64]:
-        return _refine(parameters[part], measured[part], design, water, known[part])[:, 1]
+        return _refine(parameters[part], measured[part], design, water, known[part])[:, 1:]
 
     variances = np.concatenate(list(in_order(refine, parts, threads)))
     lower = ~table.is_b0 & (table.bvals < (b_values[0] + b_values[-1]) / 2)
     plain_md = -1e3 * np.log(measured[:, lower].mean(axis=1)) / table.bvals[lower].mean()
-    known[:, 1:] = _local_priors(parameters[:, :3].mean(axis=1), variances, plain_md.clip(0, 4), mask)
+    known[:, 1:3] = _local_priors(parameters[:, :3].mean(axis=1), variances[:, 0], plain_md.clip(0, 4), mask)
+    known[:, 3:] = _water_priors(parameters[:, 7], variances[:, 1], mask)
     list(in_order(refine, parts, threads))
     fraction = parameters[:, 7] / (parameters[:, 7] + np.exp(parameters[:, 6].clip(-50, 50)))
     values = eigensystem(parameters)[0] * (fraction < MOSTLY_WATER)[:, None]
@@ -120,6 +123,15 @@ def _local_priors(md: NDArray, variances: NDArray, plain_md: NDArray, mask: NDAr
     return np.column_stack([np.clip(mean + slope * (plain_md - plain_mean), 0.1, 1.5), np.sqrt(unexplained)])
 
 
+def _water_priors(water: NDArray, variances: NDArray, mask: NDArray) -> NDArray[np.float64]:
+    """The neighbours' mean water, and its SD without their noise. That is wide at a lesion or CSF."""
+    water, moments = water.clip(0, 1.5), np.zeros((*mask.shape, 4), np.float32)
+    moments[mask] = np.column_stack([np.ones(len(water)), water, water**2, variances.clip(0, 0.01)])
+    sums = filter_axes(moments, [gaussian_taps(1.0)] * 3)[mask].astype(float)
+    mean, square, noise = (sums[:, 1:] / sums[:, :1]).T
+    return np.column_stack([mean, np.sqrt(np.maximum(square - mean**2 - noise, _WATER_SDS[0] ** 2))])
+
+
 def _as_map(values: NDArray, mask: NDArray[np.bool_], like: Volume) -> Volume:
     full = np.zeros(mask.shape, np.float32)
     full[mask] = values
@@ -142,13 +154,17 @@ def _normal_equations(rows: NDArray, targets: NDArray, normal: NDArray, right: N
 
 
 @kernel
-def _solve_for_md(normal: NDArray, solution: NDArray) -> None:
-    """Solve for the row that takes MD from the parameters, giving 0 if `normal` is singular. It is spent."""
+def _solve_for_md(normal: NDArray, solution: NDArray) -> bool:
+    """Solve for the row that takes MD from the parameters, and leave `normal` as its Cholesky factor.
+
+    If it is singular, the row is 0 and the answer False.
+    """
     regular = factorise(normal)
     for row in range(len(solution)):
         solution[row] = 1 / 3 if regular and row < 3 else 0.0
     if regular:
         substitute(normal, solution)
+    return regular
 
 
 @kernel
@@ -191,12 +207,14 @@ def _linearise(
     slopes: NDArray,
     residuals: NDArray,
 ) -> float:
-    """The sum of squares, the residuals and the model's derivatives. The prior is one more measurement."""
-    count, noise, weight = len(water), known[0], known[0] / known[2]
+    """The sum of squares, the residuals and the model's derivatives. Each prior is one more measurement."""
+    count, noise, weight, water_weight = len(water), known[0], known[0] / known[2], known[0] / known[4]
     for row in range(8):
         slopes[row, count] = weight / 3 if row < 3 else 0.0
+        slopes[row, count + 1] = water_weight if row == 7 else 0.0
+    residuals[count + 1] = water_weight * (known[3] - parameters[7])
     residuals[count] = weight * (known[1] - (parameters[0] + parameters[1] + parameters[2]) / 3)
-    cost = residuals[count] * residuals[count]
+    cost = residuals[count] ** 2 + residuals[count + 1] ** 2
     for volume in range(count):
         exponent = 0.0
         for row in range(7):
@@ -217,13 +235,13 @@ def _linearise(
 def _refine(
     parameters: NDArray, measured: NDArray, design: NDArray, water: NDArray, known: NDArray
 ) -> NDArray:
-    """Levenberg-Marquardt, in place. Returns each voxel's sum of squares, and the variance of its MD.
+    """Levenberg-Marquardt, in place. Returns each voxel's sum of squares, and its MD's and water's variances.
 
     A row of `parameters` is the tissue's tensor, the logarithm of its b0, and the water's b0.
-    One of `known` is the noise's SD, then the prior mean and SD of the tissue's MD.
+    One of `known` is the noise's SD, then the prior mean and SD of the tissue's MD, and of the water's b0.
     """
-    quality = np.empty((len(measured), 2))
-    slopes, residuals = np.empty((8, len(water) + 1)), np.empty(len(water) + 1)
+    quality = np.empty((len(measured), 3))
+    slopes, residuals = np.empty((8, len(water) + 2)), np.empty(len(water) + 2)
     normal, system, right, trial = np.empty((8, 8)), np.empty((8, 8)), np.empty(8), np.empty(8)
     for voxel in range(len(measured)):
         best, signal, damping = parameters[voxel], measured[voxel], 1e-4
@@ -254,7 +272,8 @@ def _refine(
             if gain <= 1e-3 * cost and dry == (best[7] == 0):
                 break
             _normal_equations(slopes, residuals, normal, right)
-        _solve_for_md(normal, trial)
+        regular = _solve_for_md(normal, trial)
         quality[voxel, 0] = cost
         quality[voxel, 1] = known[voxel, 0] * known[voxel, 0] * (trial[0] + trial[1] + trial[2]) / 3
+        quality[voxel, 2] = (known[voxel, 0] / normal[7, 7]) ** 2 if regular else 1.0
     return quality
