@@ -89,7 +89,7 @@ def cohort(scratch: Path, people: range, networks: bool) -> None:
         found = compare_visits((before.visit, after.visit))
         markers = {name: found.markers[f"wmh_{name}_ml"] for name in ("gained", "lost", "net")}
         rows.append(
-            {"head": person.head, "how": person.growth, "slice_mm": after.visit.flair.spacing.max()}
+            {"head": person.head, "how": person.growth, "slice_mm": round(after.visit.flair.spacing.max())}
             | {"load": before.load_ml, "truth": after.load_ml - before.load_ml, **markers}
             | {"masks": _volume_ml(after.visit) - _volume_ml(before.visit)}
             | {"new": len(after.new_lesions), "new_found": _new_found(before, after, found)}
@@ -101,7 +101,11 @@ def cohort(scratch: Path, people: range, networks: bool) -> None:
     errors = 100 * (grown[["gained", "net", "masks"]].div(grown.truth, axis=0) - 1)
     print("Median size of the error, %", errors.abs().median().round(1).to_dict())
     for by in ("head", "how", "slice_mm"):
-        print(errors.gained.groupby(grown[by]).agg(["count", "median", lambda x: x.abs().median()]).round(1))
+        print(
+            errors.gained.groupby(grown[by])
+            .agg(n="count", error="median", size=lambda x: x.abs().median())
+            .round(1)
+        )
     print(grown.groupby("slice_mm")[["new", "new_found"]].sum())
     false = 100 * (same.gained + same.lost) / same.load
     print(f"Without change, gained plus lost: median {false.median():.1f}%, at most {false.max():.1f}%")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 from numpy.typing import NDArray
 
 SPACE = "MNI152NLin2009cAsym"
@@ -30,8 +31,10 @@ def arrays_in_memory() -> list[str]:
 
 
 def _read(name: str) -> tuple[NDArray, NDArray]:
-    image = nib.load(template_file(name))
+    image = nib.Nifti1Image.from_bytes(igzip.decompress(template_file(name).read_bytes()))
     data = image.get_fdata(dtype=np.float32) if name in ("T1w", *TISSUES) else np.asarray(image.dataobj)
-    data = np.ascontiguousarray(data)
+    data = np.stack(
+        [np.ascontiguousarray(plane) for plane in np.moveaxis(data, 1, 0)], 1
+    )  # cache-sized pieces
     data.flags.writeable = False
     return data, image.affine

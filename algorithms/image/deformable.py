@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.image.resample import downsample, regrid, resample, sample, smooth
-from smallvessel.algorithms.image.volume import Grid, Volume, transform_points
-from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, trilinear
+from smallvessel.algorithms.image.volume import Volume, transform_points
+from smallvessel.algorithms.image.voxel_kernels import displaced, filter_axes, gaussian_taps
 from smallvessel.algorithms.image.warp import Registration
+from smallvessel.algorithms.kernels import kernel
 
 LEVELS = ((6.0, 40), (4.0, 30), (2.0, 15))
 _FLAT_VARIANCE = 1e-3  # of intensities that run from 0 to 1; keeps noise in flat regions from pulling
@@ -91,7 +92,6 @@ def _descend(
 ) -> NDArray:
     """Improve `shifts`, in voxels. The last channel of `source` is its weight."""
     shape = target.shape[:3]
-    indices = Grid(shape, np.eye(4)).points()
     window = [np.full(2 * radius + 1, 1 / (2 * radius + 1))] * 3
     channels = np.ascontiguousarray(np.moveaxis(target, -1, 0))
     means = [filter_axes(channel, window) for channel in channels]
@@ -99,26 +99,54 @@ def _descend(
         filter_axes(c * c, window) - m * m + _FLAT_VARIANCE for c, m in zip(channels, means, strict=True)
     ]
     for step in range(steps):
-        warped = trilinear(source, (indices + shifts).reshape(-1, 3)).T.reshape(-1, *shape).copy()
-        force = np.zeros((*shape, 3), np.float32)
-        for goal, goal_mean, goal_variance, image in zip(channels, means, variances, warped, strict=False):
-            image = goal + warped[-1] * (image - goal)  # what was not scanned agrees with anything
-            mean = filter_axes(image, window)
-            variance = filter_axes(image * image, window) - mean * mean + _FLAT_VARIANCE
-            # Opposite contrast is a mismatch, never a match to be improved.
-            covariance = np.maximum(filter_axes(image * goal, window) - mean * goal_mean, 0)
-            scale = np.float32(0.1) / np.sqrt(goal_variance * variance) + covariance / (
-                goal_variance * variance
-            )
-            pull = scale * (goal - goal_mean - covariance / variance * (image - mean)) * warped[-1]
-            for axis, slope in enumerate(np.gradient(image)):
-                force[..., axis] += pull * slope
+        warped, force = displaced(source, shifts), np.zeros((*shape, 3), np.float32)
+        weight = np.ascontiguousarray(warped[..., -1])
+        for number, (goal, *goal_moments) in enumerate(zip(channels, means, variances, strict=True)):
+            image = goal + weight * (warped[..., number] - goal)  # what was not scanned agrees with anything
+            sums = [filter_axes(term, window) for term in (image, image * image, image * goal)]
+            _add_force(force, image, goal, weight, *goal_moments, *sums)
         update = filter_axes(force, [gaussian_taps(update_sigma)] * 3)
         length = np.sqrt(np.einsum("...i,...i->...", update, update))
         strong = max(float(np.percentile(length.ravel()[::7], 99)), 1e-4)
         # Under half a voxel, so that every step can be inverted; shorter towards the end, to settle.
         reach = 0.45 * min(1, 3 * (steps - step) / steps)
         update *= (np.float32(reach) / np.maximum(length, strong))[..., None]
-        shifts = update + trilinear(shifts, (indices + update).reshape(-1, 3)).reshape(update.shape)
+        shifts = update + displaced(shifts, update)
         shifts = filter_axes(shifts, [gaussian_taps(field_sigma)] * 3)
     return shifts
+
+
+@kernel
+def _add_force(
+    force: NDArray,
+    image: NDArray,
+    goal: NDArray,
+    weight: NDArray,
+    goal_mean: NDArray,
+    goal_variance: NDArray,
+    mean: NDArray,
+    square: NDArray,
+    product: NDArray,
+) -> None:
+    """The gradient of the local correlation. The last three are the window's means of the image's terms."""
+    nx, ny, nz = image.shape
+    pull = np.empty(nz, np.float32)
+    for i in range(nx):
+        left, right = max(i - 1, 0), min(i + 1, nx - 1)
+        for j in range(ny):
+            back, front = max(j - 1, 0), min(j + 1, ny - 1)
+            for k in range(nz):
+                own, other = mean[i, j, k], goal_mean[i, j, k]
+                variance = square[i, j, k] - own * own + np.float32(_FLAT_VARIANCE)
+                # Opposite contrast is a mismatch, never a match to be improved.
+                covariance = max(product[i, j, k] - own * other, np.float32(0))
+                both = goal_variance[i, j, k] * variance
+                scale = weight[i, j, k] * (np.float32(0.1) / np.sqrt(both) + covariance / both)
+                pull[k] = scale * (goal[i, j, k] - other - covariance / variance * (image[i, j, k] - own))
+            per_x, per_y = np.float32(1 / max(right - left, 1)), np.float32(1 / max(front - back, 1))
+            for k in range(nz):
+                below, above = max(k - 1, 0), min(k + 1, nz - 1)
+                per_z = np.float32(0.5 if above - below == 2 else 1)
+                force[i, j, k, 0] += pull[k] * per_x * (image[right, j, k] - image[left, j, k])
+                force[i, j, k, 1] += pull[k] * per_y * (image[i, front, k] - image[i, back, k])
+                force[i, j, k, 2] += pull[k] * per_z * (image[i, j, above] - image[i, j, below])

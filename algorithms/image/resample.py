@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.image.volume import Grid, Volume, contiguous, transform_points
-from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, trilinear
+from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, interpolate_axis, trilinear
 
 _SLAB_VOXELS = 2**19
 
@@ -54,7 +54,7 @@ def sample(volume: Volume, points: NDArray, order: int = 1, extend: bool = False
         )
     if not extend:
         for along, size in zip(indices.T, volume.shape[:3], strict=True):
-            values[(along < -0.5001) | (along > size - 0.4999)] = 0
+            values[_beyond(along, size)] = 0
     return values.reshape(points.shape[:-1] + volume.shape[3:])
 
 
@@ -62,6 +62,15 @@ def resample(volume: Volume, grid: Grid, order: int = 1, extend: bool = False) -
     """Interpolate onto another grid. See `sample` for edges and types, and `downsample` to go coarser."""
     if volume.grid.matches(grid):
         return Volume(volume.data if order == 0 else volume.data.astype(np.float32), grid.affine)
+    if order == 1 and (lines := _parallel_lines(volume.grid, grid)):
+        data = volume.data
+        # Interpolation along the last axis is slow, so it comes when the array is smallest.
+        for axis in (2, 1, 0) if np.prod(grid.shape) > np.prod(data.shape[:3]) else (0, 1, 2):
+            at, size = lines[axis], data.shape[axis]
+            data = interpolate_axis(data, axis, at)
+            if not extend:
+                np.moveaxis(data, axis, 0)[_beyond(at, size)] = 0
+        return Volume(data, grid.affine)
     # In slabs: the coordinates of a whole fine grid take ten times the memory of the result.
     step = max(_SLAB_VOXELS // (grid.shape[1] * grid.shape[2]), 1) if order < 2 else grid.shape[0]
     volume = volume.with_data(np.ascontiguousarray(volume.data, np.float32 if order else None))
@@ -75,6 +84,18 @@ def resample(volume: Volume, grid: Grid, order: int = 1, extend: bool = False) -
     )
 
 
+def _beyond(indices: NDArray, size: int) -> NDArray[np.bool_]:
+    return (indices < -0.5001) | (indices > size - 0.4999)
+
+
+def _parallel_lines(source: Grid, target: Grid) -> list[NDArray] | None:
+    """Along each axis, the source's indices of the target's voxels. None unless their axes are parallel."""
+    matrix = np.linalg.solve(source.affine, target.affine)
+    if abs(matrix[:3, :3] * (1 - np.eye(3))).max() > 1e-7:
+        return None
+    return [matrix[axis, axis] * np.arange(size) + matrix[axis, 3] for axis, size in enumerate(target.shape)]
+
+
 def smooth(volume: Volume, sigma_mm: ArrayLike) -> Volume:
     """Gaussian smoothing of each channel, with the width in mm."""
     taps = [gaussian_taps(sigma) for sigma in np.asarray(sigma_mm) / volume.spacing]
@@ -84,4 +105,11 @@ def smooth(volume: Volume, sigma_mm: ArrayLike) -> Volume:
 def downsample(volume: Volume, spacing: ArrayLike) -> Volume:
     """Resample to another voxel size, first smoothing away what that size cannot hold."""
     excess = np.maximum(np.square(spacing) - volume.spacing**2, 0)
-    return resample(smooth(volume, np.sqrt(excess) / 2.355), regrid(volume.grid, spacing), extend=True)
+    sigmas, grid = np.sqrt(excess) / 2.355, regrid(volume.grid, spacing)
+    if volume.grid.matches(grid) or not (lines := _parallel_lines(volume.grid, grid)):
+        return resample(smooth(volume, sigmas), grid, extend=True)
+    data = volume.data
+    for axis, (at, sigma) in enumerate(zip(lines, sigmas / volume.spacing, strict=True)):
+        taps = [np.ones(1)] * axis + [gaussian_taps(sigma)]
+        data = interpolate_axis(filter_axes(data, taps), axis, at)
+    return Volume(data, grid.affine)

@@ -52,10 +52,46 @@ def trilinear(data: NDArray, indices: NDArray) -> NDArray:
 
 
 @kernel
+def displaced(data: NDArray, shifts: NDArray) -> NDArray:
+    """`trilinear` at each voxel's own index plus its shift. Both arrays are (X, Y, Z, C)."""
+    values = np.empty_like(data)
+    nx, ny, nz, channels = data.shape
+    for i in range(nx):
+        for j in range(ny):
+            for k in range(nz):
+                x0, x1, x = _cell(np.float32(i) + shifts[i, j, k, 0], nx)
+                y0, y1, y = _cell(np.float32(j) + shifts[i, j, k, 1], ny)
+                z0, z1, z = _cell(np.float32(k) + shifts[i, j, k, 2], nz)
+                for c in range(channels):
+                    values[i, j, k, c] = in_cell(data, (x0, y0, z0), (x1, y1, z1), (x, y, z), c)[0]
+    return values
+
+
+@kernel
+def _interpolate_middle_axis(data: NDArray, positions: NDArray) -> NDArray:
+    outer, size, inner = data.shape
+    result = np.empty((outer, len(positions), inner), np.float32)
+    cells = [_cell(position, size) for position in positions]
+    for o in range(outer):
+        for n, (low, high, share) in enumerate(cells):
+            for i in range(inner):
+                result[o, n, i] = data[o, low, i] + share * (data[o, high, i] - data[o, low, i])
+    return result
+
+
+def interpolate_axis(data: NDArray, axis: int, positions: NDArray) -> NDArray[np.float32]:
+    """Linearly, at these indices along one axis. Edge values go on for ever."""
+    shape = data.shape
+    folded = np.ascontiguousarray(data, np.float32).reshape(int(np.prod(shape[:axis])), shape[axis], -1)
+    result = _interpolate_middle_axis(folded, positions.astype(np.float32))
+    return result.reshape(*shape[:axis], len(positions), *shape[axis + 1 :])
+
+
+@kernel
 def _filter_middle_axis(data: NDArray, taps: NDArray) -> NDArray:
     outer, size, inner = data.shape
     radius = len(taps) // 2
-    result = np.zeros_like(data)
+    result = np.empty_like(data)
     padded = np.empty((size + 2 * radius) * inner, np.float32)
     for o in range(outer):
         source, target = data[o].ravel(), result[o].ravel()
@@ -68,10 +104,15 @@ def _filter_middle_axis(data: NDArray, taps: NDArray) -> NDArray:
                 middle[(size + r) * inner + i] = source[(size - 1) * inner + i]
         for start in range(0, size * inner, _CACHED_VALUES):
             part = target[start : start + _CACHED_VALUES]
-            for t in range(len(taps)):
-                shifted, tap = padded[start + t * inner :], taps[t]
+            # An odd row is one tap and then pairs. Each pass over the sums costs more than its products.
+            shifted, tap = padded[start:], taps[0]
+            for i in range(len(part)):
+                part[i] = tap * shifted[i]
+            for t in range(1, len(taps), 2):
+                one, other = padded[start + t * inner :], padded[start + (t + 1) * inner :]
+                tap, next_tap = taps[t], taps[t + 1]
                 for i in range(len(part)):
-                    part[i] += tap * shifted[i]
+                    part[i] += tap * one[i] + next_tap * other[i]
     return result
 
 

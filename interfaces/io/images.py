@@ -241,5 +241,5 @@ def _storable(data: NDArray) -> NDArray:
 
 def _save(image: nib.Nifti1Image, path: str | Path) -> Path:
     with atomic_path(path) as partial:
-        nib.save(image, partial)
+        nifti.write(image, partial)
     return Path(path)

@@ -1,10 +1,8 @@
 """The bytes of a NIfTI file, read by what they hold and not by the file's name or the header's claims."""
 
-import gzip
 import io
 import logging
 import math
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.arrayproxy import ArrayProxy
 from numpy.typing import NDArray
 
@@ -66,7 +65,7 @@ def require_voxels(path: Path, header: nib.Nifti1Header) -> None:
     """Refuse a file that is too small for what its header claims, before memory is set aside for that."""
     claimed, held = header.get_data_offset() + _voxel_bytes(header), path.stat().st_size
     with _opened(path) as stream:
-        if isinstance(stream, gzip.GzipFile):
+        if isinstance(stream, igzip.IGzipFile):
             if claimed < _BEST_COMPRESSION * held or _stated_length(path) == claimed % 2**32 < 1032 * held:
                 return
             held = 0
@@ -107,16 +106,25 @@ def read_extensions(path: Path, header: nib.Nifti1Header) -> list[bytes]:
     return [extension.content for extension in whole.extensions]
 
 
+def write(image: nib.Nifti1Image, path: Path) -> None:
+    """Gzipped if its name says so. ISA-L packs several times as fast as zlib."""
+    with path.open("wb") as file:
+        if path.suffix != ".gz":
+            return image.to_stream(file)
+        with igzip.IGzipFile("", "wb", fileobj=file, mtime=0) as packed:
+            image.to_stream(packed)
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     try:
         with path.open("rb") as file:
-            yield gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+            yield igzip.IGzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
     except InputError:
         raise
     except PermissionError:
         raise InputError("cannot be read", "Check its permissions", path) from None
-    except (nib.spatialimages.HeaderDataError, EOFError, OSError, ValueError, zlib.error) as error:
+    except (nib.spatialimages.HeaderDataError, EOFError, OSError, ValueError, isal_zlib.error) as error:
         cause = "the file is empty" if path.stat().st_size == 0 else "truncated, damaged or not a NIfTI image"
         raise InputError(cause, CONVERT_AGAIN, path) from error
 

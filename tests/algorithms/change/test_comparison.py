@@ -58,6 +58,17 @@ def test_each_kind_of_change_has_its_volume(changed):
     assert changed.markers["new_lesion_count"] == 1 and not changed.flags
 
 
+def test_edges_that_each_move_too_little_to_stand_out_still_add_up(make_visit):
+    places = [(x, y, z) for x in (-19, 19) for y in (-14, 0, 14) for z in (-7, 7)]
+    radii = 4.5, 4.7
+    first = make_visit(dict.fromkeys(places, radii[0]), slice_mm=5)
+    second = make_visit(dict.fromkeys(places, radii[1]), slice_mm=5, **MOVED)
+    found, back = (compare_visits(visits).markers for visits in ((first, second), (second, first)))
+    assert found["wmh_net_ml"] == pytest.approx(len(places) * (ball_ml(4.7) - ball_ml(4.5)), rel=0.25)
+    assert back["wmh_lost_ml"] == pytest.approx(found["wmh_gained_ml"], rel=0.01)
+    assert found["new_lesion_count"] == 0
+
+
 def test_regions_add_up_and_hold_what_changed_in_them(changed):
     found = changed.markers
     assert found["wmh_gained_frontal_ml"] == pytest.approx(found["wmh_grown_ml"])
@@ -89,8 +100,9 @@ def test_swapped_visits_swap_gain_and_loss(make_visit, baseline, phantom):
     )
 
 
-def test_another_pose_bias_and_contrast_are_no_change(make_visit, baseline):
-    other = make_visit(contrast=1.3, **MOVED)
+@pytest.mark.parametrize("contrast", [1.05, 1.3])
+def test_another_pose_bias_and_contrast_are_no_change(contrast, make_visit, baseline):
+    other = make_visit(contrast=contrast, **MOVED)
     found = compare_visits((baseline, other)).markers
     assert (baseline.wmh.sum() - other.wmh.sum()) * other.flair.voxel_ml != pytest.approx(0, abs=0.05)
     assert found["wmh_gained_ml"] + found["wmh_lost_ml"] < 0.02 * found["wmh_stable_ml"]

@@ -9,6 +9,7 @@ from smallvessel.algorithms.image.resample import (
     downsample,
     from_canonical,
     regrid,
+    resample,
     sample,
     smooth,
     to_canonical,
@@ -105,3 +106,16 @@ def test_a_mask_of_zeros_and_ones_has_the_distances_and_erosion_of_a_boolean_one
     mask = np.pad(np.ones((5, 5, 5), np.uint8), 3)
     assert morphology.distance_to(mask, np.ones(3))[:6, 5, 5].tolist() == [3, 2, 1, 0, 0, 0]
     np.testing.assert_array_equal(morphology.erode(mask, 1, np.ones(3)), ndimage.binary_erosion(mask))
+
+
+@pytest.mark.parametrize("spacing", [0.7, (2.5, 1, 4), 5])
+@pytest.mark.parametrize("extend", [False, True])
+def test_a_grid_with_parallel_axes_gets_what_its_points_would(spacing, extend):
+    volume = Volume(np.random.default_rng(0).random((9, 8, 7, 2), np.float32), AFFINE)
+    grid = regrid(volume.grid, spacing)
+    wider = grid.cropped(tuple(slice(-2, size + 1) for size in grid.shape))
+    expected = sample(volume, wider.points(), extend=extend)
+    np.testing.assert_allclose(resample(volume, wider, extend=extend).data, expected, atol=1e-4)
+    sigmas = np.sqrt(np.maximum(np.square(spacing) - volume.spacing**2, 0)) / 2.355
+    expected = sample(smooth(volume, sigmas), grid.points(), extend=True)
+    np.testing.assert_allclose(downsample(volume, spacing).data, expected, atol=1e-4)
