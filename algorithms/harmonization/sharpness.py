@@ -18,6 +18,7 @@ from smallvessel.algorithms.image.volume import Volume, bounding_box
 LARGEST_WEIGHT = 0.12  # at 1/7 a voxel would count no more than each neighbour
 INTERPOLATION_WEIGHT = 1 / 12  # spreads a voxel as far as linear interpolation does on average
 LARGEST_GAIN = 2.0
+_BROAD_WEIGHT, _QUIETING_WEIGHT = 1 / 3, 0.1  # set on simulated travelling heads
 _FEWEST_VOXELS = 500
 _NOISE_SAMPLES = 250_000  # of the residual; more would add only time
 CURVE_WEIGHTS = (0.0, 0.08, 0.16, 0.25)  # of `diffuse`, which past 0.25 would invert the finest detail
@@ -140,32 +141,50 @@ def match_site(moments: Iterable[list[float] | None], wanted: float | None) -> t
     return -mean.item(0), weight
 
 
+def at_the_tracts_scale(values: NDArray, mask: NDArray[np.bool_], weight: float) -> NDArray:
+    """Blur broad detail as `diffuse` does, or undo that, with less effect on the finest, which is noise.
+
+    A skeleton reads the highest FA across a tract, so more noise would raise it, and less lower it.
+    """
+    if weight >= 0:
+        wide = diffuse(diffuse(values, mask, 0.25), mask, _BROAD_WEIGHT - 0.25)
+        return values + weight / _BROAD_WEIGHT * (wide - values)
+    quiet = diffuse(values, mask, _QUIETING_WEIGHT)
+    return quiet + (1 - weight / _QUIETING_WEIGHT) * (quiet - diffuse(quiet, mask, _QUIETING_WEIGHT))
+
+
 def filter_gains(
-    features: Volume, mask: NDArray[np.bool_], weight: float, of_mean: NDArray | None = None
+    features: Volume,
+    mask: NDArray[np.bool_],
+    weight: float,
+    of_mean: NDArray | None = None,
+    broad_weight: float | None = None,
 ) -> NDArray[np.float32]:
     """The factor on each order in each voxel that filters the orders' amplitudes, and so turns no fibre.
 
-    Order 0 takes the factor `of_mean`. Without one, as in models of format 2, it is blurred but never
-    sharpened: its noise would widen PSMD. Order 4 is mostly noise, and is left alone.
+    Order 0 takes the factor `of_mean`, and order 2 `at_the_tracts_scale` with `broad_weight`. Without them,
+    as in models of format 2, both get the Laplacian with `weight`, but order 0 is never sharpened: its noise
+    would widen PSMD. Order 4 is mostly noise, and is left alone.
     """
     amplitudes = np.sqrt(features.data)
     weights = np.array([max(weight, 0), weight, 0][: features.shape[3]], np.float32)
     change = weights * _laplacian(amplitudes, mask) / np.maximum(amplitudes, 1e-6)
+    if broad_weight is not None:
+        filtered = at_the_tracts_scale(amplitudes[..., 1], mask, broad_weight)
+        change[..., 1] = (filtered - amplitudes[..., 1]) / np.maximum(amplitudes[..., 1], 1e-6)
     gains = np.clip(1 + change, 1 / LARGEST_GAIN, LARGEST_GAIN)
     if of_mean is not None:
         gains[..., 0] = of_mean
     return gains
 
 
-def filtered_features(
-    features: Volume, mask: NDArray[np.bool_], weight: float, of_mean: NDArray | None = None
-) -> Volume:
+def filtered_features(features: Volume, mask: NDArray[np.bool_], gains: NDArray | float) -> Volume:
     """What a control adds to its site's mean: its features after the filter, order 2 as if interpolated.
 
     Interpolation, as onto a skeleton, averages the finest detail away. Left in, that detail would pass for
     anisotropy, above all the noise that sharpening raises.
     """
-    energy = features.data * filter_gains(features, mask, weight, of_mean) ** 2
+    energy = features.data * gains**2
     amplitude = np.sqrt(energy[..., 1:2])
     energy[..., 1:2] = (amplitude + INTERPOLATION_WEIGHT * _laplacian(amplitude, mask)) ** 2
     return features.with_data(energy)

@@ -108,8 +108,9 @@ class ShellScan:
         gain = None
         if mean_filter and self._samples:
             gain = mean_signal.mean_gain(self.features, self._samples, self._b0, self.mask, mean_filter)
-        if blur or gain is not None:
-            gains = sharpness.filter_gains(self.features, self.mask, blur, gain)
+        if blur or mean_filter:
+            broad = mean_filter.weight if mean_filter else None
+            gains = sharpness.filter_gains(self.features, self.mask, blur, gain, broad)
             scales = scales * gains[self.mask, : scales.shape[1]]
         return rish.scale_signal(self.dwi, self.gradients, self.mask, scales, self.order)
 
@@ -142,12 +143,14 @@ def as_control(features: Volume, maps: Volume, site: Quality, reference: Quality
 
     Each step is taken only if the reference's means had it, which those of earlier formats did not.
     """
-    mask, gain = features.data[..., 0] > 0, None
+    mask, gain, broad = features.data[..., 0] > 0, None, None
     if site.mean_filter:
+        broad = site.mean_filter.weight
         samples, b0 = maps.with_data(maps.data[..., 2:4]), maps.data[..., 4]
         gain = mean_signal.mean_gain(features, samples, b0, mask, site.mean_filter)
     if reference.roughness:
-        features = sharpness.filtered_features(features, mask, site.blur, gain)
+        gains = sharpness.filter_gains(features, mask, site.blur, gain, broad)
+        features = sharpness.filtered_features(features, mask, gains)
     if site.noise and reference.noise:
         features = noise.replace_noise(
             features, maps.with_data(maps.data[..., :2]), np.array(reference.noise)

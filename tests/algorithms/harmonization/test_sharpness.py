@@ -5,7 +5,9 @@ from scipy import ndimage
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.diffusion.harmonics import hemisphere
 from smallvessel.algorithms.harmonization.sharpness import (
+    at_the_tracts_scale,
     detail_moments,
+    diffuse,
     filter_gains,
     filtered_features,
     match_site,
@@ -51,10 +53,22 @@ def test_gains_filter_the_amplitudes_and_ignore_what_is_outside_the_mask(weight)
     assert (filter_gains(Volume(MASK[..., None] * np.ones(2), np.eye(4)), MASK, weight) == 1).all()
 
 
+@pytest.mark.parametrize("weight", [-0.2, 0.2])
+def test_a_tract_gets_the_whole_change_of_blur_and_noise_less_of_it(weight):
+    everywhere, x = np.ones(SHAPE, bool), np.indices(SHAPE)[0] - 15
+    tract, variance = np.exp(-(x**2) / 18), 9 + 2 * weight
+    expected = np.sqrt(9 / variance) * np.exp(-(x**2) / (2 * variance))
+    error = np.abs(at_the_tracts_scale(tract, everywhere, weight) - expected).max()
+    assert error < 0.15 * np.abs(tract - expected).max()
+    noise = np.random.default_rng(0).normal(size=SHAPE)
+    plain = noise + weight * ndimage.laplace(noise) if weight < 0 else diffuse(noise, everywhere, weight)
+    assert abs(np.log(at_the_tracts_scale(noise, everywhere, weight).std())) < 0.7 * abs(np.log(plain.std()))
+
+
 def test_a_control_counts_with_the_order_2_that_interpolation_would_read():
     rng = np.random.default_rng(2)
     amplitudes = 2 + ndimage.gaussian_filter(rng.normal(size=(*SHAPE, 2)), 0.9, axes=(0, 1, 2))
-    found = np.sqrt(filtered_features(Volume(amplitudes**2, np.eye(4)), np.ones(SHAPE, bool), 0).data)
+    found = np.sqrt(filtered_features(Volume(amplitudes**2, np.eye(4)), np.ones(SHAPE, bool), 1).data)
     read = ndimage.map_coordinates(amplitudes[..., 1], rng.uniform(3, 26, (3, 200_000)), order=1)
     inner = (slice(3, 27),) * 3
     assert found[inner][..., 1].std() == pytest.approx(read.std(), rel=0.03)
