@@ -67,9 +67,9 @@ def fit_free_water(dwi: Volume, gradients: Gradients, mask: NDArray[np.bool_], t
     used = tensor_volumes(gradients) if both is None else both
     table = gradients.subset(used)
     design, water = design_matrix(table), np.exp(-1e-3 * WATER_MD * table.bvals)
-    mask = mask & (dwi.data[..., gradients.is_b0].mean(axis=3) > 0)
+    mask = mask & (gradients.mean_b0(dwi.data) > 0)
     measured = np.nan_to_num(dwi.data[mask][:, used], posinf=0, neginf=0).astype(float, order="C")
-    b0 = np.maximum(measured[:, table.is_b0].mean(axis=1), 1e-30)
+    b0 = np.maximum(table.mean_b0(measured), 1e-30)
     measured /= b0[:, None]
     np.maximum(measured, 1e-3, out=measured)
     parts, b_values = list(chunks(len(b0), 8192)), tuple(shell.b for shell in table.shells())

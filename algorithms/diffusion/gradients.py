@@ -35,6 +35,10 @@ class Gradients:
     def is_b0(self) -> NDArray[np.bool_]:
         return self.bvals == 0
 
+    def mean_b0(self, signal: NDArray) -> NDArray:
+        """Of a signal whose last axis runs over these volumes."""
+        return signal[..., self.is_b0].mean(axis=-1)
+
     def shells(self) -> list[Shell]:
         """The diffusion-weighted shells, from the lowest b-value up."""
         weighted = np.flatnonzero(~self.is_b0)

@@ -78,7 +78,7 @@ def resample_series(
         turned = series.head_gradients()
         tables.append(Gradients(turned.bvals, turned.directions @ pose[:3, :3]))
 
-    b0s = [part[..., table.is_b0].mean(axis=3) for part, table in zip(parts, tables, strict=True)]
+    b0s = [table.mean_b0(part) for part, table in zip(parts, tables, strict=True)]
     weighted = parts[0][..., contrast_volumes(tables[0])].mean(axis=3)
     # Still with the edge's values beyond the field of view, so that its cut is no edge of the brain.
     mask = brain_mask(Volume(b0s[0], grid.affine), Volume(weighted, grid.affine)) & scanned

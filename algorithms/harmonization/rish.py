@@ -115,7 +115,7 @@ def map_to_common_b(
     data = np.compress(kept, dwi.data, axis=3).astype(np.float32, copy=False)
     np.maximum(data, 0, out=data)
     for slab in data:
-        b0 = slab[..., table.is_b0].mean(axis=-1, keepdims=True)
+        b0 = table.mean_b0(slab)[..., None]
         powers = np.float32(common) / table.bvals[~table.is_b0].astype(np.float32)
         if (powers != 1).any():
             slab[..., ~table.is_b0] = b0 * _ratio(slab[..., ~table.is_b0], b0) ** powers
@@ -128,13 +128,13 @@ def _ratio(weighted: NDArray, b0: NDArray) -> NDArray[np.float32]:
 
 def attenuation(signal: NDArray, gradients: Gradients) -> NDArray[np.float32]:
     """`S/S0` for rows of voxels. Above 1 is noise, and at the brain's rim it is without bound."""
-    b0 = signal[:, gradients.is_b0].mean(axis=1, keepdims=True)
+    b0 = gradients.mean_b0(signal)[:, None]
     return np.minimum(_ratio(signal[:, ~gradients.is_b0], b0), 1)
 
 
 def _fit(signal: NDArray, gradients: Gradients, order: int) -> tuple[NDArray, NDArray, NDArray]:
     """For rows of voxels: the mean b0, the coefficients of `S/S0`, and their basis."""
-    b0 = signal[:, gradients.is_b0].mean(axis=1, keepdims=True)
+    b0 = gradients.mean_b0(signal)[:, None]
     basis = harmonics.basis(gradients.directions[~gradients.is_b0], order)
     coefficients = attenuation(signal, gradients) @ np.linalg.pinv(basis).T.astype(np.float32)
     return b0, coefficients, basis.astype(np.float32)

@@ -87,7 +87,7 @@ class ShellScan:
 
     @property
     def _b0(self) -> NDArray:
-        return self.dwi.data[..., self.gradients.is_b0].mean(axis=3)
+        return self.gradients.mean_b0(self.dwi.data)
 
     def measure(self) -> tuple[Detail, Volume]:
         """Also the maps for `as_control`: two of noise energy and two of noise, perhaps zeros, and the b0."""

@@ -28,8 +28,8 @@ SESSION_MARKERS = ("skeleton_md", "tensor_b_value", *_HOW_IT_WAS_MADE, *_OF_FREE
 _MARKERS = ("psmd", "skeleton_md", "skeleton_fa", "skeleton_free_water")
 _B_TOLERANCE = 0.05
 _METHOD = (
-    "For change in diffusion, a person's visits were registered to their mean, given the same blur, and "
-    "read at one projection onto the skeleton, over the voxels that were measured at every visit."
+    "For change in diffusion, a person's visits were registered to their mean, given the same blur and "
+    "noise, and read at one projection onto the skeleton, over the voxels that were measured at every visit."
 )
 
 
@@ -53,6 +53,7 @@ class CompareDiffusion(Step):
 
     input_spec = _Inputs
     output_spec = _Outputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         # A slab that was too thin for its own markers would cut down every other visit's.

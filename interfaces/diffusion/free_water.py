@@ -44,6 +44,7 @@ class _Outputs(TraitedSpec):
 class FitFreeWater(Step):
     input_spec = DwiInputs
     output_spec = _Outputs
+    revision = 2
 
     def compute(self, folder: Path) -> dict[str, Any]:
         dwi, gradients = load_dwi(self.inputs.dwi, self.inputs.bval, self.inputs.bvec)

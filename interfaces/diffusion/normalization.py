@@ -62,7 +62,7 @@ class NormalizeDwi(Step):
         if anatomy := self.optional("t1w") or self.optional("flair"):
             to_template = load_warp(self.inputs.anatomy_to_template)
             rigid = align_to_anatomy(
-                dwi.with_data(dwi.data[..., gradients.is_b0].mean(axis=3)),
+                dwi.with_data(gradients.mean_b0(dwi.data)),
                 *near_brain(load_volume(anatomy), load_mask(self.inputs.anatomy_mask)),
                 rough_rigid(maps, mask, scanned, target, to_template),
             )

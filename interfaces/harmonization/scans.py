@@ -117,7 +117,7 @@ class MeasureDetail(_ScanStep):
 
     input_spec = _ScanInputs
     output_spec = _DetailOutputs
-    revision = 5
+    revision = 6
 
     def compute(self, folder: Path) -> dict[str, Any]:
         dwi, gradients, mask = self.load()
@@ -173,7 +173,7 @@ class HarmonizeScan(_ScanStep):
 
     input_spec = _ScaledInputs
     output_spec = _HarmonizedOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         site: SiteModel = self.inputs.settings
@@ -199,7 +199,7 @@ class HarmonizeShells(_ScanStep):
 
     input_spec = _ShellsInputs
     output_spec = _HarmonizedOutputs
-    revision = 2
+    revision = 3
 
     def compute(self, folder: Path) -> dict[str, Any]:
         site: SiteModel = self.inputs.settings
@@ -300,7 +300,7 @@ class CheckControl(_ScanStep):
 
     input_spec = _CheckInputs
     output_spec = _CheckOutputs
-    revision = 3
+    revision = 4
 
     def compute(self, folder: Path) -> dict[str, Any]:
         match, means = load_match(self.inputs.match), {}

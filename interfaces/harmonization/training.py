@@ -99,7 +99,7 @@ class AverageSite(Step):
 
     input_spec = _SiteInputs
     output_spec = _SiteOutputs
-    revision = 4
+    revision = 5
 
     def compute(self, folder: Path) -> dict[str, Any]:
         names, *columns = zip(*self.inputs.people, strict=True)
