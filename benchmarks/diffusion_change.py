@@ -74,7 +74,7 @@ def changed(
 def rises(output: Path) -> None:
     shares = np.array([recovered(output, subject) for subject in subjects(output)])
     print(
-        "Percent of each rise that is found, median over the heads", np.median(100 * shares, axis=0).round()
+        "Percent of each rise that is found, median over the heads", np.median(100 * shares, axis=0).round(1)
     )
 
 

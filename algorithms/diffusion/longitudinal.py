@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.diffusion.gradients import Gradients
-from smallvessel.algorithms.diffusion.noise_matching import lacking_noise, with_noise
+from smallvessel.algorithms.diffusion.noise_matching import lacking_noise, peak_width
 from smallvessel.algorithms.diffusion.normalization import Target
 from smallvessel.algorithms.diffusion.person_template import (
     PersonTemplate,
@@ -31,12 +31,11 @@ class SharedSkeleton:
 
     values: dict[str, NDArray]
     measured_share: float
-    lacking_noise: NDArray  # the SD that each visit's MD lacks of the noisiest's
+    lacking_noise: NDArray  # the variance that each visit's MD lacks of their mean noise
 
     def markers(self, visit: int) -> dict[str, float]:
-        low, high = np.percentile(with_noise(self.values["md"][visit], self.lacking_noise[visit]), [5, 95])
         means = {f"skeleton_{name}": float(rows[visit].mean()) for name, rows in self.values.items()}
-        return {"psmd": float(high - low), **means}
+        return {"psmd": peak_width(self.values["md"][visit], self.lacking_noise[visit]), **means}
 
     def correlation(self, first: int, second: int) -> float:
         return float(np.corrcoef(self.values["fa"][[first, second]])[0, 1])

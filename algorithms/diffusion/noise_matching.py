@@ -34,7 +34,7 @@ def md_variance(signal: NDArray, gradients: Gradients) -> float | None:
 
 
 def lacking_noise(md: NDArray, variances: list[float | None]) -> NDArray:
-    """The SD that would make each visit, a row of `md`, as noisy as the noisiest.
+    """The variance that each visit, a row of `md`, lacks of the visits' mean noise. Below 0 it has more.
 
     Residuals tell which visit is noisier, but not by how much: denoising lowers them, and they miss the
     pulsation in a b0. So the noise's size comes from the visits' differences, of which it is the most.
@@ -46,10 +46,15 @@ def lacking_noise(md: NDArray, variances: list[float | None]) -> NDArray:
         # True change has one direction, and widens only that side.
         spread = _MAD_TO_SD * np.diff(np.percentile(md[first] - md[second], [25, 50, 75])).min()
         factors.append(spread**2 / (implied[first] + implied[second]))
-    return np.sqrt(min(factors) * (implied.max() - implied))
+    return min(factors) * (implied.mean() - implied)
 
 
-def with_noise(values: NDArray, sd: float) -> NDArray:
-    """Values that are distributed as these would be with Gaussian noise. None of it is random."""
+def peak_width(md: NDArray, more_variance: float) -> float:
+    """From the 5th to the 95th percentile, as it would be with more Gaussian noise, or less.
+
+    Less noise narrows it by the factor by which as much more widens it. Nothing here is random.
+    """
     offsets = special.ndtri((np.arange(_STEPS) + 0.5) / _STEPS)
-    return (values[:, None] + sd * offsets / offsets.std()).ravel() if sd else values
+    noisier = md[:, None] + np.sqrt(abs(more_variance)) * offsets / offsets.std()
+    plain, wider = (float(np.ptp(np.percentile(values, [5, 95]))) for values in (md, noisier))
+    return wider if more_variance > 0 else plain * (plain / wider if more_variance else 1)

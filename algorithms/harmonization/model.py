@@ -51,6 +51,7 @@ class Site:
     mean_noise: float | None = None
     mean_filter: MeanFilter | None = None
     decay: float | None = None
+    unevenness: float | None = None
     further: tuple[FurtherShell, ...] = ()
 
     @property

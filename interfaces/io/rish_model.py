@@ -21,7 +21,7 @@ from smallvessel.interfaces.io.files import write_json
 from smallvessel.interfaces.io.replacement import checksum, free_name, replace_files
 from smallvessel.interfaces.io.tables import read_json, require_file
 
-# 2 lacks each site's `curve`, `mean_noise`, `mean_filter`, `decay` and `further`.
+# 2 lacks each site's `curve`, `mean_noise`, `mean_filter`, `decay`, `unevenness` and `further`.
 # 1 also lacks `roughness`, `blur` and `noise`.
 FORMAT_VERSION = 3
 FOLDER = "harmonization"

@@ -412,7 +412,14 @@ def test_an_earlier_format_opens_and_takes_a_new_site_without_later_filters(copi
     folder = copied / "out/harmonization"
     before, content = read_model(folder), json.loads((folder / "model.json").read_text())
     assert before.reference.roughness > 0 and before.sites["B"].mean_filter
-    absent = {"curve": (), "mean_noise": None, "mean_filter": None, "decay": None, "further": ()}
+    absent = {
+        "curve": (),
+        "mean_noise": None,
+        "mean_filter": None,
+        "decay": None,
+        "unevenness": None,
+        "further": (),
+    }
     absent |= {"roughness": None, "blur": 0, "noise": ()} if version == 1 else {}
     for name, site in content["sites"].items():
         content["sites"][name] = {key: value for key, value in site.items() if key not in absent}

@@ -5,7 +5,7 @@ import pytest
 
 from smallvessel.algorithms.diffusion.gradients import Gradients
 from smallvessel.algorithms.diffusion.harmonics import hemisphere
-from smallvessel.algorithms.diffusion.noise_matching import lacking_noise, md_variance, with_noise
+from smallvessel.algorithms.diffusion.noise_matching import lacking_noise, md_variance, peak_width
 
 COUNT = 20_000
 
@@ -43,10 +43,11 @@ def test_a_noisier_visit_has_no_wider_md_and_a_true_rise_stays(rise):
     ]
     md = np.array([found for _, found in visits])
     lacking = lacking_noise(md, [md_variance(signal, gradients) for signal, _ in visits])
-    first, second = (width(with_noise(*visit)) for visit in zip(md, lacking, strict=True))
-    truth = width(md[1]) / width(scanned(7e-4 + departures, gradients, 0.03, 2)[1])
-    assert width(md[1]) / width(md[0]) > 1.15 * truth and lacking[1] == 0
-    assert second / first == pytest.approx(truth, abs=0.02)
+    first, second = (peak_width(*visit) for visit in zip(md, lacking, strict=True))
+    halfway = np.hypot(0.015, 0.03) / np.sqrt(2)
+    truths = [width(scanned(7e-4 + scale * departures, gradients, halfway, 2)[1]) for scale in (1, rise)]
+    assert width(md[1]) / width(md[0]) > 1.15 * truths[1] / truths[0]
+    assert [first, second] == pytest.approx(truths, rel=0.03)
 
 
 def test_six_directions_say_nothing_of_the_noise_and_change_nothing():
