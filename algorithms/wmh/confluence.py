@@ -73,7 +73,7 @@ def _script_confluence(plane: NDArray) -> float:
 
 def _kernel(size: int, decay: float) -> NDArray:
     offsets = np.arange(size)
-    return np.exp(-decay * np.subtract.outer(offsets, offsets) ** 2.0)
+    return np.exp(-decay * offsets**2.0)[abs(np.subtract.outer(offsets, offsets))]
 
 
 def _interaction(wmh: NDArray, decay: float) -> float:

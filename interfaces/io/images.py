@@ -112,6 +112,10 @@ def load_stored(path: str | Path, series: bool = False) -> Volume:
         data = np.nan_to_num(data, copy=not data.flags.writeable, posinf=0, neginf=0)
     if (unwrapped := nifti.unwrapped(data, nifti.read_header(Path(path)))) is not None:
         data = unwrapped
+    return _as_volume(data, image, series)
+
+
+def _as_volume(data: NDArray, image: nib.Nifti1Image, series: bool) -> Volume:
     channels = (-1,) if series and math.prod(image.shape[3:]) > 1 else ()
     return Volume(data.reshape(image.shape[:3] + channels, order="F"), world_affine(image))
 
@@ -121,14 +125,22 @@ def load_volume(path: str | Path, series: bool = False) -> Volume:
     return to_canonical(load_stored(path, series))
 
 
+def load_compact(path: str | Path, series: bool = False) -> Volume:
+    """As `load_volume`, but plain bytes stay bytes, which takes a quarter of the time and memory."""
+    image, header = open_image(path, series), nifti.read_header(Path(path))
+    if header.get_data_dtype() != np.uint8 or header.get_slope_inter() not in ((None, None), (1, 0)):
+        return load_volume(path, series)
+    return to_canonical(_as_volume(nifti.read_array(Path(path), header), image, series))
+
+
 def load_mask(path: str | Path) -> Volume:
-    volume = load_volume(path)
-    return volume.with_data(volume.data >= 0.5)
+    volume = load_compact(path)
+    return volume.with_data(volume.data > 0 if volume.data.dtype == np.uint8 else volume.data >= 0.5)
 
 
 def load_labels(path: str | Path) -> Volume:
-    volume = load_volume(path)
-    return volume.with_data(np.rint(volume.data).astype(np.int32))
+    data = (volume := load_compact(path)).data
+    return volume.with_data((data if data.dtype == np.uint8 else np.rint(data)).astype(np.int32))
 
 
 def save_volume(volume: Volume, path: str | Path) -> Path:

@@ -10,7 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip, igzip_lib
 from nibabel.arrayproxy import ArrayProxy
 from numpy.typing import NDArray
 
@@ -21,6 +21,7 @@ MAX_EXTENSION_MB = 64
 CONVERT_AGAIN = "Copy or convert the scan again"
 _GZIP = b"\x1f\x8b"
 _CHUNK = 2**24
+_BAD_DEFLATE: Any = igzip_lib.IsalError  # its stub declares an instance
 _BEST_COMPRESSION = 50  # of a scan; a file that claims more is counted before it is believed
 _OTHER_FORMATS = {
     (128, b"DICM"): "a DICOM file",
@@ -124,7 +125,7 @@ def _opened(path: Path) -> Iterator[Any]:
         raise
     except PermissionError:
         raise InputError("cannot be read", "Check its permissions", path) from None
-    except (nib.spatialimages.HeaderDataError, EOFError, OSError, ValueError, isal_zlib.error) as error:
+    except (nib.spatialimages.HeaderDataError, EOFError, OSError, ValueError, _BAD_DEFLATE) as error:
         cause = "the file is empty" if path.stat().st_size == 0 else "truncated, damaged or not a NIfTI image"
         raise InputError(cause, CONVERT_AGAIN, path) from error
 

@@ -11,7 +11,7 @@ from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Warp
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.io.files import write_text
-from smallvessel.interfaces.io.images import load_volume, load_warp
+from smallvessel.interfaces.io.images import load_compact, load_warp
 from smallvessel.interfaces.publishing.marker_tables import gather, table_findings, write_table
 from smallvessel.interfaces.publishing.records import SessionFolder
 from smallvessel.reports.page import render_sections
@@ -30,7 +30,7 @@ class PublishedFiles:
         return self.folder.find(name)
 
     def volume(self, name: str) -> Volume | None:
-        return load_volume(path, series=True) if (path := self.path(name)) else None
+        return load_compact(path, series=True) if (path := self.path(name)) else None
 
     def warp(self, name: str) -> Warp | None:
         return load_warp(path) if (path := self.path(name)) else None

@@ -19,6 +19,7 @@ from smallvessel.algorithms.wmh.markers import (
 )
 from smallvessel.interfaces.base import Step, StepInputs
 from smallvessel.interfaces.io.images import (
+    load_compact,
     load_labels,
     load_mask,
     load_stored,
@@ -86,6 +87,7 @@ class MeasureWMH(Step):
             )
             outputs["excluded_mask"] = save_like(excluded, inputs.original, folder / "excluded.nii.gz")
             outputs["template_excluded_mask"] = save_volume(missing, folder / "template_excluded.nii.gz")
+        del sources  # the largest array, which would add to the peak
         by_slice = enumerate(slice_confluences(load_stored(outputs["mask"])))
         findings = self._measure(wmh, excluded, in_template)
         findings.markers["wmh_volume_template_ml"] = shares.sum(dtype=float) * grid.voxel_ml
@@ -101,7 +103,7 @@ class MeasureWMH(Step):
         )
         markers = volume_markers(wmh, tissues, structures, lobes)
         icv = Findings.load(self.inputs.anatomy).markers["icv_ml"] or np.nan
-        flair, priors = load_volume(self.inputs.flair), load_volume(self.inputs.priors, series=True).data
+        flair, priors = load_volume(self.inputs.flair), load_compact(self.inputs.priors, series=True).data
         quality, flags = lesion_quality(wmh.data, flair.data, tissues * ~excluded)
         bright = bright_white_matter(flair, priors, structures) & ~excluded
         flags |= missed_lesions(wmh.with_data(bright), wmh.data)

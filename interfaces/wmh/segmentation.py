@@ -14,7 +14,7 @@ from smallvessel.algorithms.wmh.gmm import THRESHOLD, MixtureSegmentation, segme
 from smallvessel.algorithms.wmh.mixture import WHITE
 from smallvessel.algorithms.wmh.scores import LESION
 from smallvessel.interfaces.base import Step, StepInputs
-from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume, save_volume
+from smallvessel.interfaces.io.images import load_compact, load_labels, load_mask, load_volume, save_volume
 from smallvessel.interfaces.io.masks import load_wmh_labels, require_grid
 from smallvessel.interfaces.publishing.findings import Findings
 
@@ -55,7 +55,7 @@ class SegmentMixture(Step):
             t1w and load_volume(t1w),
             load_labels(inputs.tissues).data,
             load_labels(inputs.structures).data,
-            load_volume(inputs.priors, series=True).data / 255,
+            load_compact(inputs.priors, series=True).data / np.float32(255),
             inputs.settings,
             inputs.threshold,
             inputs.seed,

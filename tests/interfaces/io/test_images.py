@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from smallvessel.algorithms.errors import InputError
-from smallvessel.interfaces.io.images import header_doubts, load_volume, open_image, save_like
+from smallvessel.interfaces.io.images import header_doubts, load_compact, load_volume, open_image, save_like
 from smallvessel.interfaces.io.masks import load_wmh_labels
 
 DATA = np.random.default_rng(0).integers(0, 200, (16, 18, 10)).astype(np.float32)
@@ -70,6 +70,30 @@ def test_every_form_reads_alike_and_results_return_to_its_header(form, extension
     assert np.array_equal(mask.get_fdata(), source.get_fdata().reshape(source.shape[:3]) > 100)
     for field in ("sform_code", "qform_code", "srow_x", "quatern_b", "qoffset_z"):
         assert np.array_equal(mask.header[field], source.header[field])
+
+
+@pytest.mark.parametrize("slope", [1, 0.5])
+def test_bytes_stay_bytes_unless_they_are_scaled(slope, tmp_path):
+    stored = image(DATA.astype(np.uint8)).as_reoriented([[2, -1], [0, 1], [1, -1]])
+    stored.header.set_slope_inter(slope, 0)
+    nib.save(stored, path := tmp_path / "labels.nii.gz")
+    found = load_compact(path).data
+    assert np.array_equal(found, slope * DATA) and (found.dtype == np.uint8) == (slope == 1)
+
+
+def test_gzip_in_several_members_and_with_padding_reads_whole(tmp_path):
+    content, path = image().to_bytes(), tmp_path / "scan.nii.gz"
+    path.write_bytes(gzip.compress(content[:1000]) + gzip.compress(content[1000:]) + bytes(512))
+    assert np.array_equal(load_volume(path).data, DATA)
+
+
+@pytest.mark.parametrize("at", [0.1, 0.5, 0.9, 0.9995])
+def test_a_flipped_byte_in_a_gzip_file_is_refused(at, tmp_path):
+    packed = bytearray(gzip.compress(image().to_bytes()))
+    packed[int(at * (len(packed) - 4))] ^= 0x55
+    (path := tmp_path / "scan.nii.gz").write_bytes(packed)
+    with pytest.raises(InputError, match="damaged"):
+        load_volume(path)
 
 
 @pytest.mark.parametrize(
