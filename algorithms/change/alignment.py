@@ -32,6 +32,7 @@ class Labels:
     ventricles: NDArray
     evidence: NDArray
     excluded: NDArray
+    automatic: bool  # whether the WMH are no user's
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,8 @@ def _labels(visit: Visit, points: NDArray) -> Labels:
     maps = [visit.tissues > 0, visit.tissues == Tissue.WHITE_MATTER, visit.tissues == Tissue.GREY_MATTER]
     maps += [np.isin(visit.structures, VENTRICLES), visit.evidence, excluded]
     shares = sample(visit.flair.with_data(np.stack(maps, -1, dtype=np.float32)), points)
-    return Labels(*np.ascontiguousarray(np.moveaxis(shares, -1, 0)))
+    icv, white, grey, ventricles, evidence, missing = np.ascontiguousarray(np.moveaxis(shares, -1, 0))
+    return Labels(icv, white, grey, ventricles, evidence, missing, visit.probability is not None)
 
 
 def _smoothed(data: NDArray, grid: Grid, sigma_mm: float) -> NDArray:

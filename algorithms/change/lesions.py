@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from smallvessel.algorithms.change.alignment import AlignedPair
 from smallvessel.algorithms.change.noise import Difference, broad_z, difference_of, peak_z
-from smallvessel.algorithms.image.morphology import FULLY_CONNECTED
+from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, components_touching
 
 
 class Change(IntEnum):
@@ -72,7 +72,7 @@ def find_change(pair: AlignedPair) -> LesionChange:
     excess = [np.maximum(image, _DARKEST_TISSUE) - 1 for image in pair.images]
     step, (contrast, typical) = excess[1] - excess[0], _contrasts(pair, np.maximum(*excess), usable)
     share = np.minimum(excess[1] / contrast, 1) - np.minimum(excess[0] / contrast, 1)
-    lining = _attached(pair, usable & (np.maximum(*excess) > _LINING * typical))
+    lining = _lining(pair, usable & (np.maximum(*excess) > _LINING * typical))
     zone = usable & (near[0] | near[1] | (pair.smoothed(lining, 1.5) > 0.05))
     broad = broad_z(pair, step * usable, difference.spread, normal, zone)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
@@ -87,19 +87,17 @@ def find_change(pair: AlignedPair) -> LesionChange:
     return LesionChange(patches, measured, float(max(spot, limit, SMALLEST_MM3)) / 1000)
 
 
-def _attached(pair: AlignedPair, bright: NDArray) -> NDArray[np.bool_]:
-    """The bright white matter that touches a lesion. The masks leave out the ventricles' lining."""
+def _lining(pair: AlignedPair, bright: NDArray) -> NDArray[np.bool_]:
+    """The bright white matter that touches a lesion, which automatic masks leave out. A user's is final."""
     first, second = pair.labels
-    parts, count = ndimage.label(bright & (first.white + second.white > 1))
-    touching = np.zeros(count + 1, bool)
-    touching[parts[np.maximum(first.evidence, second.evidence) >= 0.5]] = True
-    return touching[parts] & (parts > 0)
+    lesions = (np.maximum(first.evidence, second.evidence) >= 0.5) & first.automatic & second.automatic
+    return components_touching(bright & (first.white + second.white > 1), lesions)
 
 
 def _thin_change(pair: AlignedPair, patches: list[Patch], share: NDArray, limit: float) -> list[Patch]:
     """What the patches lack of the net change, if that passes `limit`: edges that each moved too little.
 
-    It is drawn on the likeliest voxels, beside the lesions and the patches.
+    It is drawn on the likeliest voxels, in and beside the lesions.
     """
     net = float(share.sum(dtype=float))
     sign, lit, kind = (1, 1, Change.GROWN) if net > 0 else (-1, 0, Change.SHRUNK)
