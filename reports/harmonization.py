@@ -12,6 +12,7 @@ from smallvessel.algorithms.harmonization.checks import site_anova, site_differe
 from smallvessel.algorithms.harmonization.matching import BALANCED, Demographics, imbalance
 from smallvessel.algorithms.harmonization.model import Model
 from smallvessel.algorithms.harmonization.scales import LARGEST_SCALES, SiteFeatures
+from smallvessel.algorithms.harmonization.shells import applied_blur
 from smallvessel.algorithms.harmonization.template import ORDER_0, ORDER_2
 from smallvessel.algorithms.image.morphology import close
 from smallvessel.algorithms.image.volume import Volume, bounding_box
@@ -54,8 +55,9 @@ def _summary(model: Model, model_id: str) -> Section:
             _joined(site.shells[1:]),
             _joined(site.directions),
             _joined(model.scaled_orders(name)),
-            site.blur if site.roughness and model.reference.roughness else None,
-            site.mean_filter and site.mean_filter.weight,
+            applied_blur(site.blur, site.mean_filter)
+            if site.roughness and model.reference.roughness
+            else None,
             site.mean_filter and site.mean_filter.power,
             site.mean_noise and model.reference.mean_noise and site.mean_noise / model.reference.mean_noise,
             "built it" if name in model.template_sites else "added later",
@@ -63,7 +65,7 @@ def _summary(model: Model, model_id: str) -> Section:
         for name, site in model.sites.items()
     ]
     columns = ["Site", "Controls", "Main b", "Other b", "Harmonized too", "Directions", "Orders scaled"]
-    columns += ["Blur, order 2", "Blur, order 0", "Factor on MD", "Noise in MD", "Template"]
+    columns += ["Blur", "Factor on MD", "Noise in MD", "Template"]
     tiles = {"Reference site": model.reference_site, "Sites": len(model.sites), "Model": model_id}
     caption = "Blur is the filter that gives a site the reference's sharpness; below 0 it sharpens."
     caption += " Noise is before harmonization, as a multiple of the reference's."

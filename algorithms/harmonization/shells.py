@@ -115,6 +115,11 @@ class ShellScan:
         return rish.scale_signal(self.dwi, self.gradients, self.mask, scales, self.order)
 
 
+def applied_blur(blur: float, mean_filter: MeanFilter | None) -> float:
+    """The weight of a site's filter of sharpness. `blur` serves only without a filter of the mean signal."""
+    return mean_filter.weight if mean_filter else blur
+
+
 def site_quality(details: Sequence[Detail], reference: Quality | None, match_noise: bool = True) -> Quality:
     """From a site's controls, with the filters that take it to the `reference`, if it is not that itself."""
     roughness, blur = sharpness.match_site(

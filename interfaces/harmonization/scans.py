@@ -13,7 +13,7 @@ from smallvessel.algorithms.errors import InputError, blaming
 from smallvessel.algorithms.harmonization import rish, template
 from smallvessel.algorithms.harmonization.checks import mean_fa_md, white_matter
 from smallvessel.algorithms.harmonization.scales import scales_at
-from smallvessel.algorithms.harmonization.shells import Quality, ShellScan
+from smallvessel.algorithms.harmonization.shells import Quality, ShellScan, applied_blur
 from smallvessel.algorithms.harmonization.template import LEAST_SIMILARITY, Match
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.image.warp import Registration
@@ -248,8 +248,8 @@ def _findings(site: SiteModel, shell: rish.Protocol, similarity: float | None) -
         "rotation-invariant spherical harmonic features (Karayumak et al., 2019; de Brito Robalo et al., "
         "2021), learned from matched controls in a template built with ANTs (Avants et al., 2010)."
     )
-    if site.blur:
-        verb = "blurred" if site.blur > 0 else "sharpened"
+    if weight := applied_blur(site.blur, site.mean_filter):
+        verb = "blurred" if weight > 0 else "sharpened"
         findings.methods.append(
             f"The features were first {verb} to the reference site's effective resolution."
         )

@@ -228,7 +228,10 @@ def test_a_sharper_site_is_blurred_and_one_of_few_directions_is_warned_of(copied
         fa = fit_tensor(*load_dwi(made["dwi"], made["bval"], made["bvec"]), mask, robust=False).fa.data
         return np.diff(fa, axis=0)[mask[1:] & mask[:-1]].std()
 
-    assert steps_in_fa(site) < 0.95 * steps_in_fa(replace(site, blur=0.0))
+    format_2 = replace(site, mean_filter=None)
+    assert steps_in_fa(format_2) < 0.95 * steps_in_fa(replace(format_2, blur=0.0))
+    blurred, plain = (replace(site, mean_filter=replace(site.mean_filter, weight=w)) for w in (0.1, 0.0))
+    assert steps_in_fa(blurred) < 0.95 * steps_in_fa(plain)
     (warning,) = (text for text in read_model(folder).warnings() if "19 directions" in text)
     assert warning.startswith("Site B is not matched to the reference in noise,")
 

@@ -16,7 +16,7 @@ FACTS = dict.fromkeys(change.SESSION_MARKERS, 1000) | {"Manufacturer": "A"}
 def compare(tmp_path, monkeypatch):
     def run(facts, share=0.9, fa=(RAMP, RAMP)):
         md = np.array([6e-4 + 2e-4 * RAMP, 6e-4 + 3e-4 * RAMP])
-        shared = SharedSkeleton({"md": md, "fa": np.array(fa), "free_water": 100 * md}, share)
+        shared = SharedSkeleton({"md": md, "fa": np.array(fa), "free_water": 100 * md}, share, np.zeros(2))
         monkeypatch.setattr(change.CompareDiffusion, "_project", lambda *_: shared)
         pairs = [["c", "b"], ["c", "a"]][-len(facts) + 1 :]
         step = change.CompareDiffusion(visits={label: {} for label in facts}, facts=facts, pairs=pairs)
