@@ -84,7 +84,7 @@ class Person:
         ml = np.exp(rng.uniform(np.log(0.5), np.log(10))) * (self.number % 8 > 1)
 
         def at_first(head: Head) -> Head:
-            return head if head.lesions.any() else paint_lesions(head, load_ml, seed)
+            return _with_lesions(head, load_ml, seed)
 
         def later(head: Head) -> Head:
             return (
@@ -101,10 +101,15 @@ class Person:
 
 def simulated_visit(scratch: Path, name: str, label: str, networks: bool = False) -> Simulated:
     def change(head: Head) -> Head:
-        return PLANS[label].change(head if head.lesions.any() else paint_lesions(head, PAINTED_ML, 0))
+        return PLANS[label].change(_with_lesions(head, PAINTED_ML, 0))
 
     plan = replace(PLANS[label], change=change)
     return _visit(scratch, name, label, plan, list(PLANS).index(label), networks)
+
+
+def _with_lesions(head: Head, ml: float, seed: int) -> Head:
+    """A head that has lesions keeps its own."""
+    return head if head.lesions.any() else paint_lesions(head, ml, seed)
 
 
 def _visit(scratch: Path, name: str, label: str, plan: Plan, seed: int, networks: bool) -> Simulated:

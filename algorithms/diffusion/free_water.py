@@ -112,11 +112,8 @@ def _local_priors(md: NDArray, variances: NDArray, plain_md: NDArray, mask: NDAr
     variances = np.where(variances > 0, variances, PRIOR_SD**2)
     # Weights that followed the precision further down would favour the voxels whose fraction came out low.
     weights = 1 / np.maximum(variances, 2 * np.median(variances) + 1e-6)
-    terms = [np.ones(len(md)), md, md**2, variances.clip(0, 1), plain_md, plain_md**2, plain_md * md]
-    moments = np.zeros((*mask.shape, len(terms)), np.float32)
-    moments[mask] = weights[:, None] * np.column_stack(terms)
-    sums = filter_axes(moments, [gaussian_taps(1.5)] * 3)[mask].astype(float)
-    mean, square, noise, plain_mean, plain_square, product = (sums[:, 1:] / (sums[:, :1] + 1e-30)).T
+    terms = [md, md**2, variances.clip(0, 1), plain_md, plain_md**2, plain_md * md]
+    mean, square, noise, plain_mean, plain_square, product = _local_means(terms, weights, mask, 1.5)
     covariance = product - plain_mean * mean
     slope = covariance / (plain_square - plain_mean**2 + 0.003)
     unexplained = np.clip(square - mean**2 - slope * covariance - noise, NARROWEST_SD**2, PRIOR_SD**2)
@@ -125,11 +122,18 @@ def _local_priors(md: NDArray, variances: NDArray, plain_md: NDArray, mask: NDAr
 
 def _water_priors(water: NDArray, variances: NDArray, mask: NDArray) -> NDArray[np.float64]:
     """The neighbours' mean water, and its SD without their noise. That is wide at a lesion or CSF."""
-    water, moments = water.clip(0, 1.5), np.zeros((*mask.shape, 4), np.float32)
-    moments[mask] = np.column_stack([np.ones(len(water)), water, water**2, variances.clip(0, 0.01)])
-    sums = filter_axes(moments, [gaussian_taps(1.0)] * 3)[mask].astype(float)
-    mean, square, noise = (sums[:, 1:] / sums[:, :1]).T
+    water = water.clip(0, 1.5)
+    terms = [water, water**2, variances.clip(0, 0.01)]
+    mean, square, noise = _local_means(terms, np.ones(len(water)), mask, 1.0)
     return np.column_stack([mean, np.sqrt(np.maximum(square - mean**2 - noise, _WATER_SDS[0] ** 2))])
+
+
+def _local_means(terms: list[NDArray], weights: NDArray, mask: NDArray, sigma_voxels: float) -> NDArray:
+    """A row for each term: its weighted mean around each voxel of the mask."""
+    moments = np.zeros((*mask.shape, 1 + len(terms)), np.float32)
+    moments[mask] = weights[:, None] * np.column_stack([np.ones(len(weights)), *terms])
+    sums = filter_axes(moments, [gaussian_taps(sigma_voxels)] * 3)[mask].astype(float)
+    return (sums[:, 1:] / (sums[:, :1] + 1e-30)).T
 
 
 def _as_map(values: NDArray, mask: NDArray[np.bool_], like: Volume) -> Volume:
