@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.change.alignment import AlignedPair
-from smallvessel.algorithms.change.noise import Difference, broad_z, difference_of, peak_z
+from smallvessel.algorithms.change.balance import Balance, net_balance
+from smallvessel.algorithms.change.drift import local_drift
+from smallvessel.algorithms.change.noise import broad_z, difference_of, peak_z
 from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, components_touching
 
 
@@ -28,16 +30,13 @@ class Change(IntEnum):
 
 GAINED, LOST = (Change.GROWN, Change.NEW), (Change.SHRUNK, Change.VANISHED)
 SMALLEST_MM3 = 10
-_EDGE_Z = 2.0
+_EDGE_Z, _QUIET_Z = 2.0, 4.0
 _CANDIDATE, _TRACE = 0.3, 0.2  # probabilities of WMH
 _FAINTEST = 0.2  # a lesion's brightness above white matter
 _LINING = 0.7  # of the median lesion's contrast
 _PLAIN_STEP = 0.55  # of the median lesion's contrast
 _WHOLE_SHARE = 0.4  # the least that a lesion's voxels change on average, if all of it came or went
 _DARKEST_TISSUE, _CAVITY = 0.9, 0.65  # of white matter's brightness
-_DIFFERENCE_LEFT = 0.15  # the SD of what matching leaves of a difference in contrast,
-_STRETCH_LEFT = 0.5  # and of the lesions' stretch by atrophy, which the warp sees only around them
-_BLOCK = 12  # voxels, over which the noise has lost its correlation
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +70,31 @@ def find_change(pair: AlignedPair) -> LesionChange:
     # Fluid that comes or goes is no lesion's edge.
     excess = [np.maximum(image, _DARKEST_TISSUE) - 1 for image in pair.images]
     step, (contrast, typical) = excess[1] - excess[0], _contrasts(pair, np.maximum(*excess), usable)
-    share = np.minimum(excess[1] / contrast, 1) - np.minimum(excess[0] / contrast, 1)
     lining = _lining(pair, usable & (np.maximum(*excess) > _LINING * typical))
     zone = usable & (near[0] | near[1] | (pair.smoothed(lining, 1.5) > 0.05))
     broad = broad_z(pair, step * usable, difference.spread, normal, zone)
+    quiet = usable & (pair.smoothed(np.maximum(abs(z), abs(broad)) > _QUIET_Z, 1.5) < 0.1)
+    share = _turned_share(pair, contrast, quiet, zone)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
         lesions, others = pair.labels[lit].evidence, pair.labels[1 - lit].evidence
         standing_out = np.maximum(sign * z, sign * broad) * (usable & near[lit])
         clusters = _clusters(standing_out, peak_z(pair), lesions)
         changed = _changed_voxels(clusters, sign * share, sign * step / typical)
         patches += _patches(changed, sign * share, others >= _TRACE, *kinds)
-    limit = _noise_limit(pair, difference, share, contrast, zone)
-    patches += _thin_change(pair, patches, share * zone, limit)
+    balance = net_balance(pair, difference, share, contrast, zone)
+    patches += _thin_change(pair, patches, share * zone, balance)
     spot = peak_z(pair) * difference.flat_spread / typical * np.sqrt(np.linalg.det(2 * np.pi * pair.blur))
-    return LesionChange(patches, measured, float(max(spot, limit, SMALLEST_MM3)) / 1000)
+    return LesionChange(patches, measured, float(max(spot, balance.limit, SMALLEST_MM3)) / 1000)
+
+
+def _turned_share(pair: AlignedPair, contrast: NDArray, quiet: NDArray, zone: NDArray) -> NDArray:
+    """The part of each voxel that turned into lesion, or below 0 out of it."""
+    drift = local_drift(pair.images, quiet & (np.minimum(*pair.images) > _DARKEST_TISSUE), zone)
+    before, after = (
+        (image + half * drift - 1).clip(_DARKEST_TISSUE - 1, contrast)
+        for image, half in zip(pair.images, (0.5, -0.5), strict=True)
+    )
+    return (after - before) / contrast
 
 
 def _lining(pair: AlignedPair, bright: NDArray) -> NDArray[np.bool_]:
@@ -94,15 +104,15 @@ def _lining(pair: AlignedPair, bright: NDArray) -> NDArray[np.bool_]:
     return components_touching(bright & (first.white + second.white > 1), lesions)
 
 
-def _thin_change(pair: AlignedPair, patches: list[Patch], share: NDArray, limit: float) -> list[Patch]:
-    """What the patches lack of the net change, if that passes `limit`: edges that each moved too little.
+def _thin_change(pair: AlignedPair, patches: list[Patch], share: NDArray, balance: Balance) -> list[Patch]:
+    """What the patches lack of the net change, if that passes its limit: edges that each moved too little.
 
     It is drawn on the likeliest voxels, in and beside the lesions.
     """
-    net = float(share.sum(dtype=float))
+    net = balance.net
     sign, lit, kind = (1, 1, Change.GROWN) if net > 0 else (-1, 0, Change.SHRUNK)
     found = sum(len(patch.voxels) * ((patch.kind in GAINED) - (patch.kind in LOST)) for patch in patches)
-    if abs(net) < limit or (lacking := round(sign * (net - found))) < SMALLEST_MM3:
+    if abs(net) < balance.limit or (lacking := round(sign * (net - found))) < SMALLEST_MM3:
         return []
     score = sign * pair.smoothed(share, 1) * (share != 0) * (pair.labels[lit].evidence + _TRACE)
     for patch in patches:
@@ -186,17 +196,3 @@ def _around(voxels: NDArray, reach: int, shape: tuple[int, ...]) -> tuple[NDArra
     """An index of these voxels and their neighbours."""
     offsets = np.argwhere(np.ones((2 * reach + 1,) * 3)) - reach
     return tuple((voxels[:, None] + offsets).reshape(-1, 3).clip(0, np.array(shape) - 1).T)
-
-
-def _noise_limit(
-    pair: AlignedPair, difference: Difference, share: NDArray, contrast: NDArray, zone: NDArray
-) -> float:
-    """The 95% limit, in voxels, of the sum of `share` over `zone` if nothing has changed."""
-    quiet = np.argwhere(zone & (abs(difference.values) < peak_z(pair) * difference.spread))
-    blocks = np.ravel_multi_index((quiet // _BLOCK).T, zone.shape)
-    noise = np.linalg.norm(np.bincount(blocks, share[tuple(quiet.T)]))
-    lesion = np.clip((np.minimum(*pair.images)[zone] - 1) / contrast[zone], 0, 1)
-    first, second = (sizes[zone] for sizes in pair.stretches)
-    unmatched = np.hypot(pair.contrast_error, _DIFFERENCE_LEFT * pair.contrast_difference / contrast[zone])
-    errors = noise, lesion @ unmatched, _STRETCH_LEFT * lesion @ (second - first)
-    return 1.96 * float(np.linalg.norm(errors))

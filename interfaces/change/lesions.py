@@ -53,7 +53,7 @@ class CompareFlairs(Step):
 
     input_spec = _CompareInputs
     output_spec = _CompareOutputs
-    revision = 4
+    revision = 5
 
     def compute(self, folder: Path) -> dict[str, Any]:
         visits = load_visit(self.inputs.earlier), load_visit(self.inputs.later)
