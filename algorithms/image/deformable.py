@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.image.resample import downsample, regrid, resample, sample, smooth
-from smallvessel.algorithms.image.volume import Volume, transform_points
+from smallvessel.algorithms.image.volume import Volume, bounding_box, transform_points
 from smallvessel.algorithms.image.voxel_kernels import displaced, filter_axes, gaussian_taps
 from smallvessel.algorithms.image.warp import Registration
 from smallvessel.algorithms.kernels import kernel
@@ -40,13 +40,14 @@ def deform(
     fixed, moving = _unit_range(fixed), _unit_range(moving)
     usable = moving_mask or moving.with_data(np.ones(moving.shape[:3], np.float32))
     field = Volume(np.zeros((2, 2, 2, 3), np.float32), fixed.affine)
+    filled = np.logical_or.reduce([channel != 0 for channel in np.moveaxis(moving.data, -1, 0)])
     for spacing, steps in levels:
         grid = regrid(fixed.grid, spacing)
         target = downsample(fixed, spacing).data
         points = transform_points(affine, grid.points())
         blur = np.sqrt(np.maximum(spacing**2 - moving.spacing**2, 0)) / 2.355
         weight = sample(usable, points)[..., None]
-        source = np.concatenate([sample(smooth(moving, blur), points, extend=True), weight], -1)
+        source = np.concatenate([sample(_smoothed(moving, filled, blur), points, extend=True), weight], -1)
         axes = grid.affine[:3, :3].astype(np.float32)
         shifts = resample(field, grid, extend=True).data @ np.linalg.inv(axes).T
         shifts = _descend(target, source, shifts, steps, radius, update_sigma, field_sigma)
@@ -71,6 +72,14 @@ def invert(field: Volume, steps: int = 60, tolerance_mm: float = 0.02) -> Volume
         if not active.size:
             break
     return field.with_data(inverse.reshape(field.shape))
+
+
+def _smoothed(volume: Volume, filled: NDArray, sigma_mm: NDArray) -> Volume:
+    """As `smooth`, without the time that it spends on the blank around a brain."""
+    box = bounding_box(filled, 3 * sigma_mm / volume.spacing + 2)
+    data = np.zeros_like(volume.data)
+    data[box] = smooth(volume.with_data(volume.data[box]), sigma_mm).data
+    return volume.with_data(data)
 
 
 def _unit_range(volume: Volume) -> Volume:
