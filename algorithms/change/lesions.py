@@ -31,7 +31,7 @@ class Change(IntEnum):
 GAINED, LOST = (Change.GROWN, Change.NEW), (Change.SHRUNK, Change.VANISHED)
 SMALLEST_MM3 = 10
 _EDGE_Z, _QUIET_Z = 2.0, 4.0
-_CANDIDATE, _TRACE = 0.3, 0.2  # probabilities of WMH
+_CANDIDATE, _TRACE, _HINT = 0.3, 0.2, 0.1  # probabilities of WMH
 _FAINTEST = 0.2  # a lesion's brightness above white matter
 _LINING = 0.7  # of the median lesion's contrast
 _PLAIN_STEP = 0.55  # of the median lesion's contrast
@@ -74,6 +74,8 @@ def find_change(pair: AlignedPair) -> LesionChange:
     zone = usable & (near[0] | near[1] | (pair.smoothed(lining, 1.5) > 0.05))
     broad = broad_z(pair, step * usable, difference.spread, normal, zone)
     quiet = usable & (pair.smoothed(np.maximum(abs(z), abs(broad)) > _QUIET_Z, 1.5) < 0.1)
+    # Thin and small lesions grow too, and on thick slices the masks only hint at them.
+    zone |= usable & (pair.smoothed(np.maximum(first.evidence, second.evidence) >= _HINT, 1.5) > 0.05)
     share = _turned_share(pair, contrast, quiet, zone)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
         lesions, others = pair.labels[lit].evidence, pair.labels[1 - lit].evidence
@@ -91,7 +93,7 @@ def _turned_share(pair: AlignedPair, contrast: NDArray, quiet: NDArray, zone: ND
     """The part of each voxel that turned into lesion, or below 0 out of it."""
     drift = local_drift(pair.images, quiet & (np.minimum(*pair.images) > _DARKEST_TISSUE), zone)
     before, after = (
-        (image + half * drift - 1).clip(_DARKEST_TISSUE - 1, contrast)
+        (image + half * drift - 1).clip(0, contrast)
         for image, half in zip(pair.images, (0.5, -0.5), strict=True)
     )
     return (after - before) / contrast

@@ -101,7 +101,7 @@ def _spread(values: NDArray) -> float:
     return _MAD_TO_SD * float(np.median(np.abs(values)))
 
 
-def noise_and_decay(
+def measure(
     features: Volume, samples: Volume | None, mask: NDArray[np.bool_]
 ) -> tuple[float | None, float | None, float | None]:
     """The SD that noise gives to b·MD on the skeleton, b·MD in white matter, and the noise's unevenness."""

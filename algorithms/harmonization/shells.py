@@ -98,7 +98,7 @@ class ShellScan:
             sharpness.detail_moments(*signal, tissue, self.order),
             np.median(energy.data[tissue], axis=0).tolist() if energy and tissue.any() else [],
             sharpness.roughness_curve(*signal, tissue, self.order),
-            *mean_signal.noise_and_decay(self.features, self._samples, self.mask),
+            *mean_signal.measure(self.features, self._samples, self.mask),
         )
         maps = [x.data if x else np.zeros((*self.mask.shape, 2), np.float32) for x in (energy, self._samples)]
         return detail, self.dwi.with_data(np.concatenate([*maps, self._b0[..., None]], -1))

@@ -8,7 +8,6 @@ import torch
 from onnx import numpy_helper
 from torch import Tensor, nn
 
-from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.training.networks import input_channels
 from smallvessel.algorithms.training.settings import Recipe
 
@@ -16,10 +15,7 @@ _PREFIX = "network."
 
 
 class Probabilities(nn.Module):
-    """What inference runs: every region's probability, or that of lesion alone.
-
-    With raters it gives that of lesion for vascular and for focal disease, and the log odds of the former.
-    """
+    """What inference runs: every region's probability, or that of lesion alone."""
 
     def __init__(self, network: nn.Module, lesion_only: bool) -> None:
         super().__init__()
@@ -28,11 +24,6 @@ class Probabilities(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         # Spelt out, because ONNX Runtime transposes the whole image around a softmax over channels.
         logits = self.network(x)
-        if getattr(self.network, "disease", None) is not None:
-            others, lesion, gap, evidence = logits.split((len(Region) - 1, 1, 1, 1), 1)
-            top = others.amax(1, keepdim=True)
-            log_odds = lesion - top - (others - top).exp().sum(1, keepdim=True).log()
-            return torch.cat([(log_odds + gap).sigmoid(), (log_odds - gap).sigmoid(), evidence], 1)
         odds = (logits - logits.amax(1, keepdim=True)).exp()
         return (odds[:, -1:] if self.lesion_only else odds) / odds.sum(1, keepdim=True)
 
@@ -63,13 +54,11 @@ def to_onnx(network: nn.Module, recipe: Recipe, stage_two: bool, lesion_only: bo
 def load_weights(network: nn.Module, *exported: bytes) -> None:
     """Give a network the weights of an exported one, or the mean of several that branch from one trunk.
 
-    Channels and layers that are new start at zero, and those that it lacks are dropped.
+    Input channels that are new start at zero, and those that it lacks are dropped.
     """
     members = [_stored_tensors(graph) for graph in exported]
     for name, tensor in network.state_dict().items():
-        if _PREFIX + name not in members[0] and name.startswith("disease."):
-            tensor.zero_()
-        elif tensor.is_floating_point():
+        if tensor.is_floating_point():
             source = torch.stack([stored[_PREFIX + name] for stored in members]).mean(0)
             shared = tuple(slice(min(pair)) for pair in zip(source.shape, tensor.shape, strict=True))
             tensor.zero_()[shared] = source[shared]

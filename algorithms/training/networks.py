@@ -33,12 +33,10 @@ class _Residual(nn.Module):
 class SliceUNet(nn.Module):
     """A 2D U-Net that keeps a level at full resolution, so that specks survive.
 
-    The fine levels cost the most time and are kept shallow. With `raters`, two images follow the regions'
-    logits: how far the raters of vascular and of focal disease lie either side of the lesion's logit, and
-    the log odds that the disease is vascular.
+    The fine levels cost the most time and are kept shallow.
     """
 
-    def __init__(self, inputs: int, channels: tuple[int, ...], raters: bool = False) -> None:
+    def __init__(self, inputs: int, channels: tuple[int, ...]) -> None:
         super().__init__()
         levels = list(enumerate(pairwise(channels)))
         self.stem = _convolution(inputs, channels[0])
@@ -52,34 +50,17 @@ class SliceUNet(nn.Module):
         )
         self.narrow = nn.ModuleList(_convolution(coarse, fine, 1) for _, (fine, coarse) in levels)
         self.up = nn.ModuleList(_Residual(fine, 2 if level else 1) for level, (fine, _) in levels)
-        self.head = nn.Conv2d(channels[0], len(Region) + raters, 3, padding=1)
-        self.disease = nn.Conv2d(channels[-1], 1, 1) if raters else None
+        self.head = nn.Conv2d(channels[0], len(Region), 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
         features = [self.stem(x).relu_()]
         for down in self.down:
             features.append(down(features[-1]))
-        x = coarsest = features.pop()
+        x = features.pop()
         for level in reversed(range(len(features))):
             x = functional.interpolate(self.narrow[level](x), scale_factor=2.0)
             x = self.up[level](x.add_(features[level]))
-        if self.disease is None:
-            return self.head(x)
-        evidence = functional.interpolate(self.disease(coarsest), scale_factor=2.0 ** len(features))
-        return torch.cat([self.head(x), evidence], 1)
-
-
-def has_raters(logits: Tensor) -> bool:
-    """Whether these are the outputs of a network that tells the two raters apart."""
-    return logits.shape[1] > len(Region)
-
-
-def as_outlined(logits: Tensor, vascular: Tensor) -> Tensor:
-    """The regions' logits for each patch's own rater: 1 is that of vascular disease, and 0 the other."""
-    if not has_raters(logits):
-        return logits
-    others, lesion, gap, _ = logits.split((len(Region) - 1, 1, 1, 1), 1)
-    return torch.cat([others, lesion + gap * (2 * vascular - 1).view(-1, 1, 1, 1)], 1)
+        return self.head(x)
 
 
 def input_channels(recipe: Recipe, with_context: bool) -> int:
@@ -88,10 +69,10 @@ def input_channels(recipe: Recipe, with_context: bool) -> int:
 
 
 def build_network(recipe: Recipe, with_context: bool) -> nn.Module:
-    """An untrained network that gives logits, those of lesion last of the regions."""
+    """An untrained network that gives logits, those of lesion last."""
     inputs = input_channels(recipe, with_context)
     if recipe.dimensions == 2:
-        return SliceUNet(inputs, recipe.channels, raters=with_context).to(memory_format=torch.channels_last)
+        return SliceUNet(inputs, recipe.channels).to(memory_format=torch.channels_last)
     from monai.networks.nets import UNet  # takes seconds to import
 
     strides = (2,) * (len(recipe.channels) - 1)

@@ -5,16 +5,13 @@ from torch import Tensor, nn
 
 from smallvessel.algorithms.training.settings import Recipe
 
-_OUTER_LAYERS = ("stem.", "head.", "disease.")
-
 
 class Optimiser:
     """Adam, or Muon for the inner convolutions and Adam for the rest."""
 
     def __init__(self, network: nn.Module, recipe: Recipe) -> None:
         self.network, self.rate = network, recipe.learning_rate
-        inner = (p for name, p in network.named_parameters() if not name.startswith(_OUTER_LAYERS))
-        kernels = [p for p in inner if p.ndim == 4] if recipe.optimiser == "muon" else []
+        kernels = [p for p in network.parameters() if p.ndim == 4][1:-1] if recipe.optimiser == "muon" else []
         others = [p for p in network.parameters() if all(p is not kernel for kernel in kernels)]
         # Muon takes matrices, which channels-last kernels can be viewed as.
         self.matrices = [(p, p.data.permute(0, 2, 3, 1).view(len(p), -1)) for p in kernels]
