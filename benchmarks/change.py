@@ -5,7 +5,7 @@
     python benchmarks/change.py simulated SCRATCH [--networks]       against known change
     python benchmarks/change.py cohort SCRATCH [--networks]          the same in many people, and a trial
 
-SCRATCH keeps the simulated visits, so a second run only compares them. People 0 to 95 guided the method.
+SCRATCH keeps the simulated visits, so a second run only compares them. People 0 to 143 guided the method.
 """
 
 import argparse
@@ -163,7 +163,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--subjects", nargs="+", help="default: all")
     parser.add_argument("--networks", action="store_true", help="segment each simulated scan anew")
-    parser.add_argument("--people", nargs=2, type=int, default=(96, 144), metavar=("FIRST", "END"))
+    parser.add_argument("--people", nargs=2, type=int, default=(144, 192), metavar=("FIRST", "END"))
     args = parser.parse_args()
     if args.what == "real":
         real(args.folder, args.subjects or ["raw01", "raw02", "raw03"])

@@ -11,6 +11,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from smallvessel.algorithms.change.alignment import AlignedPair
 from smallvessel.algorithms.change.balance import Balance, net_balance
@@ -31,11 +32,12 @@ class Change(IntEnum):
 GAINED, LOST = (Change.GROWN, Change.NEW), (Change.SHRUNK, Change.VANISHED)
 SMALLEST_MM3 = 10
 _EDGE_Z, _QUIET_Z = 2.0, 4.0
-_CANDIDATE, _TRACE, _HINT = 0.3, 0.2, 0.1  # probabilities of WMH
+_CANDIDATE, _TRACE, _HINT, _DOUBT = 0.3, 0.2, 0.1, 0.02  # probabilities of WMH
 _FAINTEST = 0.2  # a lesion's brightness above white matter
 _LINING = 0.7  # of the median lesion's contrast
 _PLAIN_STEP = 0.55  # of the median lesion's contrast
 _WHOLE_SHARE = 0.4  # the least that a lesion's voxels change on average, if all of it came or went
+_CORE_SHARE, _CORE_REACH = 0.6, 2  # of a new lesion's core, and the voxels from that to its edge
 _DARKEST_TISSUE, _CAVITY = 0.9, 0.65  # of white matter's brightness
 
 
@@ -79,8 +81,11 @@ def find_change(pair: AlignedPair) -> LesionChange:
     share = _turned_share(pair, contrast, quiet, zone)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
         lesions, others = pair.labels[lit].evidence, pair.labels[1 - lit].evidence
-        standing_out = np.maximum(sign * z, sign * broad) * (usable & near[lit])
-        clusters = _clusters(standing_out, peak_z(pair), lesions)
+        # What one scan leaves in doubt, a change far beyond the noise settles.
+        settled = (lesions >= _DOUBT) & (sign * z > 2 * peak_z(pair))
+        beside = near[lit] | (pair.smoothed(settled, 1.5) > 0.05)
+        standing_out = np.maximum(sign * z, sign * broad) * (usable & beside)
+        clusters = _clusters(standing_out, peak_z(pair), settled | (lesions >= _CANDIDATE))
         changed = _changed_voxels(clusters, sign * share, sign * step / typical)
         patches += _patches(changed, sign * share, others >= _TRACE, *kinds)
     balance = net_balance(pair, difference, share, contrast, zone)
@@ -140,7 +145,7 @@ def _clusters(z: NDArray, peak: float, lesions: NDArray) -> NDArray:
     """Numbered, those that reach `peak` and hold some lesion."""
     clusters, count = ndimage.label(z > _EDGE_Z)
     kept = np.zeros(count + 1, bool)
-    kept[np.intersect1d(clusters[z > peak], clusters[lesions >= _CANDIDATE])] = True
+    kept[np.intersect1d(clusters[z > peak], clusters[lesions])] = True
     return clusters * kept[clusters]
 
 
@@ -165,11 +170,24 @@ def _patches(
     changed: NDArray, share: NDArray, others: NDArray, attached: Change, apart: Change
 ) -> Iterator[Patch]:
     """`others` are the lesions of the visit at which these voxels were normal."""
-    for voxels in _components(changed):
+
+    def is_apart(voxels: NDArray, reach: int) -> bool:
         whole = len(voxels) >= SMALLEST_MM3 and share[tuple(voxels.T)].mean() >= _WHOLE_SHARE
-        yield Patch(
-            apart if whole and not others[_around(voxels, 1, others.shape)].any() else attached, voxels
-        )
+        return whole and not others[_around(voxels, reach, others.shape)].any()
+
+    for voxels in _components(changed):
+        if is_apart(voxels, 1):
+            yield Patch(apart, voxels)
+            continue
+        # A faint bridge to a neighbour's growth does not make a new lesion part of it.
+        for core in _components_of(voxels[share[tuple(voxels.T)] >= _CORE_SHARE]):
+            if is_apart(core, _CORE_REACH) and len(voxels):
+                taken = KDTree(core).query(voxels)[0] <= _CORE_REACH
+                if taken.sum() >= SMALLEST_MM3:
+                    yield Patch(apart, voxels[taken])
+                    voxels = voxels[~taken]
+        if len(voxels):
+            yield Patch(attached, voxels)
 
 
 def _cavities(pair: AlignedPair, z: NDArray, usable: NDArray, ventricles: NDArray) -> Iterator[Patch]:
@@ -192,6 +210,14 @@ def _components(mask: NDArray) -> Iterator[NDArray]:
     labels, _ = ndimage.label(mask, FULLY_CONNECTED)
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         yield np.argwhere(labels[box] == number) + [part.start for part in box]
+
+
+def _components_of(voxels: NDArray) -> Iterator[NDArray]:
+    if len(voxels):
+        corner = voxels.min(0)
+        mask = np.zeros(voxels.max(0) - corner + 1, bool)
+        mask[tuple((voxels - corner).T)] = True
+        yield from (part + corner for part in _components(mask))
 
 
 def _around(voxels: NDArray, reach: int, shape: tuple[int, ...]) -> tuple[NDArray, ...]:
