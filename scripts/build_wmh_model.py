@@ -43,7 +43,7 @@ def averaged(*stages: Stage) -> Stage:
     recipe = Recipe(channels=stages[0].channels)
     members = [member for stage in stages for member in stage.networks]
     load_weights(network := build_network(recipe, True), *members)
-    return replace(stages[0], networks=(to_onnx(network, recipe, True),), quick=True, raters=True)
+    return replace(stages[0], networks=(to_onnx(network, recipe, True),), quick=True)
 
 
 def merged(model: Model) -> Model:

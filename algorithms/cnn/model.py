@@ -19,7 +19,6 @@ class Stage:
     channels: tuple[int, ...]
     finest_pixel_mm: float = 1.0  # of the thick slices that it was trained on
     quick: bool = False  # each slice is cropped to the brain, and stage one skips every other thin slice
-    raters: bool = False  # stage two gives the outputs of `cnn.raters`
 
     def __repr__(self) -> str:
         return f"Stage({len(self.networks)} networks, {self.dimensions}D, {self.channels})"

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smallvessel.algorithms.cnn import raters
 from smallvessel.algorithms.cnn.inputs import context_channels, intensity_channel
 from smallvessel.algorithms.cnn.intensity import clean_signal, guess_tissue_level, relative_to_white_matter
 from smallvessel.algorithms.cnn.model import Model, Predictor, open_network
@@ -78,7 +77,8 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
     relative = relative_to_white_matter(lattice.take(clean_signal(scan))[box], labels[box])
     image, context = intensity_channel(relative * (labels[box] > 0)), context_channels(labels[box])
 
-    part, views = np.zeros((raters.OUTPUTS if stage.raters else 1, *image.shape), np.float32), _views(lattice)
+    total = np.zeros((1, *lattice.shape), np.float32)
+    part, views = total[(slice(None), *box)], _views(lattice)
     within = labels[box] > 0 if stage.quick else None
     for member, network in enumerate(stage.networks):
         predict = open_network(network, threads)
@@ -89,10 +89,8 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
             # Members look in the mirror by turns, which varies the ensemble at no cost.
             flip, step = mirrored != bool(member % 2), lattice.spacing[across]
             add_slices(part, predict, stage.stride, image, context, across, step, flip, within)
-    part /= len(stage.networks) * len(CUBE_SIDES if stage.dimensions == 3 else views)
-    total = np.zeros(lattice.shape, np.float32)
-    total[box] = raters.between(part, raters.vascular_share(part)) if stage.raters else part[0]
-    probability = np.clip(lattice.give_back(total), 0, 1)
+    votes = len(stage.networks) * len(CUBE_SIDES if stage.dimensions == 3 else views)
+    probability = np.clip(lattice.give_back(total[0] / votes), 0, 1)
     probability = lower_peaks(probability * (native_labels > 0), model.peak_margin)
     return flair.with_data(from_canonical(probability, flair.affine))
 

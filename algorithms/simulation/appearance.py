@@ -172,17 +172,13 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
     horns = np.minimum(zones["frontal"] + 0.6 * zones["occipital"] + u(0, 1) * zones["body"], 1.1)
     width = u(0.4, 1.1) + u(0, 2) * horns
     lining = np.exp(-np.minimum((np.maximum(head.ventricle_mm - 1, 0) / width) ** 2, 20))
-    # In most old heads a brighter one is a lesion, except under the corpus callosum.
-    lining *= u(0, 0.25) + u(0, 0.7) * zones["midline"] if old and rng.random() < 0.6 else u(0.1, 0.65)
+    # In an old head a brighter one is a lesion, except under the corpus callosum.
+    lining *= u(0, 0.25) + u(0, 0.7) * zones["midline"] if old else u(0.1, 0.65)
     gain += lining * np.clip(0.45 + 0.3 * white + 0.6 * horns + 0.25 * coarse, 0, 1.3)
     if not old and rng.random() < 0.7:
-        rim = u(0.3, 0.95) * caps_and_bands(head, rng)
-        gain = np.maximum(gain, 1 + rim * np.where(white, 1, np.float32(u(0.3, 1))))
+        gain = np.maximum(gain, 1 + _normal_rim(head, rng) * np.where(white, 1, np.float32(u(0.3, 1))))
     gain += max(0, u(-0.03, 0.045)) * deep.noise(rng, 1.0)
     gain += u(0, 0.6) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
-    # The nuclei at the back of the brainstem are as bright as cortex.
-    stem = np.isin(deep.of(head.tissue), (Tissue.BRAINSTEM, Tissue.DIENCEPHALON))
-    gain += stem * max(0, u(-0.1, 0.35)) * sigmoid((u(4, 11) - head.midline_ventricle_mm) / u(1, 2.5))
     if rng.random() < 0.5:
         perivascular = deep.noise(rng, 1.0) > u(2.3, 3.2)
         gain *= 1 - perivascular * np.float32(log_uniform(rng, 0.1, 0.6))
@@ -193,15 +189,12 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
     signal[deep.index] = values + edge * (grey - 1)
 
 
-def caps_and_bands(head: Head, rng: np.random.Generator, wider: float = 1.0) -> NDArray[np.float32]:
-    """A smooth, paired rim of the ventricles, with the occipital seam. It peaks near 1.
-
-    In a young head it is normal, though as bright as a lesion. In an old one it is early disease.
-    """
+def _normal_rim(head: Head, rng: np.random.Generator) -> NDArray[np.float32]:
+    """Caps, bands and the occipital seam of a young head: as bright as lesions, but smooth and paired."""
     zones, u = head.zones, rng.uniform
-    width = u(0.6, 1.7) + u(0.5, 2.8) * wider * zones["frontal"] + u(0, wider**2) * zones["occipital"]
-    width += wider * (u(0, 1.2) * zones["body"] + u(0, 1) * zones["trigone"])
+    width = u(0.6, 1.7) + u(0.5, 2.8) * zones["frontal"] + u(0, 1) * zones["occipital"]
+    width += u(0, 1.2) * zones["body"] + u(0, 1) * zones["trigone"]
     wall = sigmoid((width + 0.5 - head.ventricle_mm) / (u(0.15, 0.35) * width))
     wall *= np.minimum(u(0.4, 1) + zones["frontal"] + 0.5 * zones["occipital"], 1.1)
-    rim = np.maximum(wall, min(u(0, 0.6) * wider**2, 1.1) * zones["seam"] ** (1 / wider))
-    return rim * np.exp(0.12 * head.deep.noise(rng, 6.0))
+    rim = np.maximum(wall, u(0, 0.6) * zones["seam"])
+    return u(0.3, 0.95) * rim * np.exp(0.12 * head.deep.noise(rng, 6.0))

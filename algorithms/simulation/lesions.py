@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from smallvessel.algorithms.simulation.appearance import caps_and_bands
 from smallvessel.algorithms.simulation.fields import log_uniform, sigmoid, texture
 from smallvessel.algorithms.simulation.head import Floats, Head, Voxels
 from smallvessel.algorithms.simulation.tissues import Tissue
@@ -61,7 +60,7 @@ def draw_lesions(
     white = deep.of(head.tissue) == Tissue.WHITE
     profile, haze, cavity = np.zeros((3, len(deep.index)), np.float32)
     vascular = disease is Disease.VASCULAR
-    odds_of_kind = (0.72, 0, 0.26, 0.02) if vascular else (0, 0.58, 0.35, 0.07)
+    odds_of_kind = (0.8, 0, 0.18, 0.02) if vascular else (0, 0.58, 0.35, 0.07)
     kind = rng.choice(("sheets", "outlined", "specks", "none"), p=odds_of_kind)
     if kind == "none":
         return Lesions(profile, haze, cavity)
@@ -71,10 +70,6 @@ def draw_lesions(
         profile, haze = _sheets(head, rng, white)
     if vascular and kind == "sheets" and rng.random() < 0.55:
         profile = np.maximum(profile, _thickened_lining(head, rng))
-    if vascular and rng.random() < (0.35 if kind == "sheets" else 0.75):
-        outer = sigmoid(np.abs(deep.mni[0]) - 7) * np.where(white, np.float32(1), np.float32(0.5))
-        caps = caps_and_bands(head, rng, wider=rng.uniform(1.1, 2))
-        profile = np.maximum(profile, rng.uniform(0.7, 1.15) * caps * outer)
     haze = np.maximum(haze, _haze(head, rng) * white)
     profile *= np.exp(rng.uniform(0.03, 0.16) * deep.noise(rng, 2.0))
     profile *= np.exp(rng.uniform(0.03, 0.18) * deep.noise(rng, 6.0))

@@ -30,7 +30,6 @@ class Patch:
     inputs: NDArray[np.float32]
     target: NDArray[np.float32]
     weight: NDArray[np.float32]
-    disease: Disease  # which says whose outline the target is
 
 
 def region_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
@@ -46,7 +45,7 @@ def region_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch
         image *= slices.kept
         target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
     _end_of_stack(image, rng)
-    return Patch(intensity_channel(image), target, weight[0], phantom.disease)
+    return Patch(intensity_channel(image), target, weight[0])
 
 
 def lesion_patch(phantom: Phantom, rng: np.random.Generator, size: int, finest_pixel_mm: float = 1) -> Patch:
@@ -62,7 +61,7 @@ def lesion_patch(phantom: Phantom, rng: np.random.Generator, size: int, finest_p
     inputs = np.concatenate([intensity_channel(image), context])
     if phantom.disease is Disease.FOCAL:
         weight[0][_normal_rim(slices.regions[0], lesion[0], stack.pixel_mm)] *= _RIM_WEIGHT
-    return Patch(inputs, target, weight[0], phantom.disease)
+    return Patch(inputs, target, weight[0])
 
 
 def infarct_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
@@ -81,7 +80,7 @@ def infarct_patch(phantom: Phantom, rng: np.random.Generator, size: int) -> Patc
     _end_of_stack(image, rng)
     target = _target(slices.regions[0], slices.drawn[0])
     target[~slices.kept[1]] = np.eye(len(Region))[Region.OUTSIDE]
-    return Patch(intensity_channel(image), target, np.ones((size, size), np.float32), phantom.disease)
+    return Patch(intensity_channel(image), target, np.ones((size, size), np.float32))
 
 
 def lesion_cube(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
@@ -98,8 +97,7 @@ def lesion_cube(phantom: Phantom, rng: np.random.Generator, size: int) -> Patch:
     for plane in ((1, 2), (1, 3), (2, 3)):
         if rng.random() < 0.5:
             layers = np.rot90(layers, int(rng.integers(1, 4)), plane)
-    target = np.stack([1 - layers[-2], layers[-2]], -1)
-    return Patch(layers[:-2].copy(), target, layers[-1].copy(), phantom.disease)
+    return Patch(layers[:-2].copy(), np.stack([1 - layers[-2], layers[-2]], -1), layers[-1].copy())
 
 
 def _scan(

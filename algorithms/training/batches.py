@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from smallvessel.algorithms.simulation.lesions import Disease
 from smallvessel.algorithms.simulation.patches import Patch
 from smallvessel.algorithms.simulation.phantom import Phantom
 from smallvessel.algorithms.simulation.sources import Sources
@@ -15,24 +13,12 @@ from smallvessel.algorithms.training.settings import Recipe
 
 PatchCutter = Callable[[Phantom, np.random.Generator, int], Patch]
 Variation = Callable[[Phantom, np.random.Generator], Phantom]
+Batch = tuple[torch.Tensor, torch.Tensor, torch.Tensor]
 
 ROUND_STEPS = 40  # steps between checkpoints, which share one set of phantoms
 _VALIDATION_PATCHES = 8
 _ECHO_AFTER = 10
 _BATCHES_OF_A_VARIATION = 3
-
-
-class Batch(NamedTuple):
-    """Patches along the first axis."""
-
-    inputs: torch.Tensor
-    target: torch.Tensor
-    weight: torch.Tensor
-    vascular: torch.Tensor  # 1 for vascular disease, 0 for focal
-
-    def mirrored(self) -> "Batch":
-        """The same slices, with their rows reversed."""
-        return Batch(self.inputs.flip(2), self.target.flip(1), self.weight.flip(1), self.vascular)
 
 
 def unvaried(phantom: Phantom, rng: np.random.Generator) -> Phantom:
@@ -64,7 +50,7 @@ def training_round(
                 yield (batch := _stack(list(pool.map(cut, varied, generators, sizes))))
                 echoes += [batch] * (recipe.dimensions == 2)
             # Simulating slices costs half as much as learning from them, so each is seen mirrored too.
-            yield from (echo.mirrored() for echo in echoes)
+            yield from ((inputs.flip(2), target.flip(1), weight.flip(1)) for inputs, target, weight in echoes)
 
 
 def validation_batches(
@@ -84,6 +70,4 @@ def _stack(patches: list[Patch]) -> Batch:
     if inputs.ndim == 4:
         inputs = inputs.contiguous(memory_format=torch.channels_last)
     target = torch.from_numpy(np.stack([patch.target for patch in patches]))
-    weight = torch.from_numpy(np.stack([patch.weight for patch in patches]))
-    vascular = torch.tensor([float(patch.disease is Disease.VASCULAR) for patch in patches])
-    return Batch(inputs, target, weight, vascular)
+    return inputs, target, torch.from_numpy(np.stack([patch.weight for patch in patches]))

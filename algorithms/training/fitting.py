@@ -31,7 +31,7 @@ class Run:
     name: str
     steps: int
     rates: tuple[float, float]
-    loss: Callable[[Tensor, Batch], Tensor]
+    loss: Callable[[Tensor, Tensor, Tensor], Tensor]
     batches: Callable[[int], Iterator[Batch]]  # those of the round with this number
     score: Callable[[nn.Module], float] | None = None  # keep the best weights; None keeps the last
     snapshots: tuple[float, ...] = ()  # or keep those at these shares of the run
@@ -81,11 +81,11 @@ def fit(network: nn.Module, recipe: Recipe, run: Run, scratch: Path, progress: P
         torch.manual_seed(start)
         steps = range(start, min(start + ROUND_STEPS, run.steps))
         total = 0.0
-        for step, made in zip(steps, run.batches(start // ROUND_STEPS), strict=False):
-            batch = Batch(*(tensor.to(device) for tensor in made))
+        for step, batch in zip(steps, run.batches(start // ROUND_STEPS), strict=False):
+            inputs, target, weight = (tensor.to(device) for tensor in batch)
             with mixed_precision(device):
-                logits = network(batch.inputs)
-            loss = run.loss(logits, batch)
+                logits = network(inputs)
+            loss = run.loss(logits, target, weight)
             if not loss.isfinite():
                 raise InputError(f"training diverged at step {step}", "Lower --learning-rate")
             loss.backward()

@@ -2,13 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional
-
-from smallvessel.algorithms.training.batches import Batch
-from smallvessel.algorithms.training.networks import as_outlined, has_raters
 
 _SMOOTH_PIXELS = 12.0
-_TELLING_PIXELS = 30  # of lesion, from which a patch shows its disease
 
 
 def tversky_loss(predicted: Tensor, truth: Tensor, beta: float) -> Tensor:
@@ -18,28 +13,28 @@ def tversky_loss(predicted: Tensor, truth: Tensor, beta: float) -> Tensor:
     return 1 - (found + _SMOOTH_PIXELS) / (weighted + _SMOOTH_PIXELS)
 
 
-def _flatten(logits: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+def _flatten(logits: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Log probabilities and targets as (patch, class, pixel), and weights to match."""
     log_p = logits.flatten(2).contiguous().float().log_softmax(1)
-    weight = batch.weight.flatten(1)[:, None]
-    return log_p, batch.target.movedim(-1, 1).flatten(2).contiguous() * weight, weight
+    weight = weight.flatten(1)[:, None]
+    return log_p, target.movedim(-1, 1).flatten(2).contiguous() * weight, weight
 
 
-def region_loss(logits: Tensor, batch: Batch) -> Tensor:
+def region_loss(logits: Tensor, target: Tensor, weight: Tensor) -> Tensor:
     """Cross-entropy, plus each class's Dice over the batch, which looks after the small ones."""
-    log_p, target, weight = _flatten(logits, batch)
+    log_p, target, weight = _flatten(logits, target, weight)
     predicted = log_p.exp() * weight
     overlap, total = (predicted * target).sum((0, 2)), predicted.sum((0, 2)) + target.sum((0, 2))
     dice = (2 * overlap + _SMOOTH_PIXELS) / (total + _SMOOTH_PIXELS)
     return -(log_p * target).sum() / weight.numel() + 0.5 * (1 - dice.mean())
 
 
-def lesion_loss(logits: Tensor, batch: Batch, beta: float) -> Tensor:
+def lesion_loss(logits: Tensor, target: Tensor, weight: Tensor, beta: float) -> Tensor:
     """Tversky loss of each patch, so that specks count, and of the batch, so that volume does.
 
     A network that also names the regions is held to them, which teaches it anatomy.
     """
-    log_p, target, weight = _flatten(as_outlined(logits, batch.vascular), batch)
+    log_p, target, weight = _flatten(logits, target, weight)
     probability, truth = log_p[:, -1].exp(), target[:, -1]
     predicted = probability * weight[:, 0]
     each = tversky_loss(predicted, truth, beta).mean()
@@ -49,13 +44,4 @@ def lesion_loss(logits: Tensor, batch: Batch, beta: float) -> Tensor:
     missed = -(log_p[:, -1] * truth).mean()
     false_alarm = -(torch.log1p(-probability * (1 - 1e-5)) * (weight[:, 0] - truth)).mean()
     regions = -(log_p * target).sum() / weight.numel()
-    loss = 0.5 * (each + pooled) + 4 * (missed + false_alarm) + 0.5 * regions
-    return loss + 0.15 * _disease_loss(logits, batch, truth) if has_raters(logits) else loss
-
-
-def _disease_loss(logits: Tensor, batch: Batch, truth: Tensor) -> Tensor:
-    """Cross-entropy of the evidence for vascular disease, pooled over each patch's lesions."""
-    pixels = truth.sum(1)
-    evidence = (logits[:, -1].flatten(1).float() * truth).sum(1) / pixels.clamp(min=1)
-    telling = (pixels / _TELLING_PIXELS).clamp(max=1)
-    return functional.binary_cross_entropy_with_logits(evidence, batch.vascular, telling)
+    return 0.5 * (each + pooled) + 4 * (missed + false_alarm) + 0.5 * regions

@@ -27,7 +27,7 @@ from smallvessel.algorithms.training.batches import (
 from smallvessel.algorithms.training.export import load_weights, to_onnx
 from smallvessel.algorithms.training.fitting import Progress, Run, fit, mixed_precision
 from smallvessel.algorithms.training.losses import lesion_loss, region_loss
-from smallvessel.algorithms.training.networks import as_outlined, build_network
+from smallvessel.algorithms.training.networks import build_network
 from smallvessel.algorithms.training.settings import Recipe
 
 THRESHOLDS = np.round(np.arange(0.1, 0.91, 0.05), 2)
@@ -92,8 +92,7 @@ class Trainer:
                 members.append(to_onnx(network, recipe, True))
         dice = _sweep(summed / len(members), validation)
         threshold = recipe.threshold or choose_threshold(dice)
-        raters = recipe.dimensions == 2
-        stage = Stage(tuple(members), recipe.dimensions, recipe.channels, finest_pixel_mm, True, raters)
+        stage = Stage(tuple(members), recipe.dimensions, recipe.channels, finest_pixel_mm, quick=True)
         return stage, threshold, float(np.interp(threshold, THRESHOLDS, dice))
 
     def infarcts(self, sources: Sources, recipe: Recipe, start: Stage | None = None) -> tuple[Stage, float]:
@@ -146,14 +145,13 @@ def _logits(network: nn.Module, inputs: Tensor) -> Tensor:
 
 
 def _predict(network: nn.Module, validation: list[Batch]) -> Tensor:
-    outlined = (as_outlined(_logits(network, batch.inputs), batch.vascular) for batch in validation)
-    return torch.stack([logits.softmax(1)[:, -1] for logits in outlined])
+    return torch.stack([_logits(network, inputs).softmax(1)[:, -1] for inputs, _, _ in validation])
 
 
 def _sweep(probabilities: Tensor, validation: list[Batch]) -> NDArray:
     """Mean Dice over the validation scans at each threshold. A few pixels astray count for little."""
     scores = []
-    for probability, (_, target, weight, _) in zip(probabilities, validation, strict=True):
+    for probability, (_, target, weight) in zip(probabilities, validation, strict=True):
         scored = weight.numpy() > 0
         values, truth = probability.numpy()[scored], target[..., -1].numpy()[scored] > 0.5
         marked = (values[values >= THRESHOLDS[0], None] >= THRESHOLDS).sum(0)
@@ -165,7 +163,7 @@ def _sweep(probabilities: Tensor, validation: list[Batch]) -> NDArray:
 def _region_dice(network: nn.Module, validation: list[Batch]) -> float:
     count = len(Region)
     confusion: NDArray = np.zeros(count**2)
-    for inputs, target, weight, _ in validation:
+    for inputs, target, weight in validation:
         pairs = _logits(network, inputs).argmax(1) * count + target.argmax(-1)
         confusion += np.bincount(pairs[weight > 0].numpy(), minlength=count**2)
     confusion = confusion.reshape(count, count)

@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from smallvessel.algorithms.cnn import raters
 from smallvessel.algorithms.cnn.model import Model, Stage, open_network
 from smallvessel.algorithms.cnn.regions import CONTEXT, Region
 from smallvessel.algorithms.errors import InputError, MissingInputError, UsageError
 from smallvessel.interfaces.io.files import atomic_path, write_json
 from smallvessel.resources.model import named_model, shipped_model, shipped_versions
 
-FORMAT_VERSION = 2  # format 1 lacks the infarct network, `peak_margin`, `quick` and `raters`
+FORMAT_VERSION = 2  # format 1 lacks the infarct network, `peak_margin` and `quick`
 MANIFEST = "model.json"
 _LARGEST_PEAK_MARGIN = 6
 _COPY_AGAIN = "Copy the model's folder again, or train it again"
@@ -49,7 +48,6 @@ def save_model(model: Model, folder: str | Path) -> Path:
             "channels": stage.channels,
             "finest_pixel_mm": stage.finest_pixel_mm,
             "quick": stage.quick,
-            "raters": stage.raters,
             "sha256": files,
         }
     manifest = {"format_version": FORMAT_VERSION, "version": _version(model), "threshold": model.threshold}
@@ -91,8 +89,7 @@ def check_model(path: str | Path | None = None) -> Model:
     """Load a model and try each network on a blank image, so that a bad one fails before any scan is run."""
     model = load_model(path)
     for name, stage in _stages(model).items():
-        context = len(CONTEXT) * (name == "lesions")
-        outputs = len(Region) if name == "regions" else raters.OUTPUTS if stage.raters else 1
+        context, outputs = len(CONTEXT) * (name == "lesions"), len(Region) if name == "regions" else 1
         sides = (stage.stride,) * stage.dimensions
         blank = np.zeros((1, (3 if stage.dimensions == 2 else 1) + context, *sides), np.float32)
         for network in stage.networks:
@@ -133,8 +130,7 @@ def _load_stage(entry: dict[str, Any], folder: Path) -> Stage:
         raise ValueError("a stage has no networks, or an unknown architecture")
     if not 0.25 <= (pixel_mm := float(entry.get("finest_pixel_mm", 1))) <= 1:
         raise ValueError("a stage's finest pixel is not between 0.25 and 1 mm")
-    quick, two_raters = bool(entry.get("quick")), bool(entry.get("raters"))
-    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm, quick, two_raters)
+    return Stage(tuple(networks), entry["dimensions"], channels, pixel_mm, bool(entry.get("quick")))
 
 
 def _version(model: Model) -> str:

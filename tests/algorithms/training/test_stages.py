@@ -15,7 +15,6 @@ from smallvessel.algorithms.simulation.phantom import simulate_phantom  # noqa: 
 from smallvessel.algorithms.simulation.sources import Sources  # noqa: E402
 from smallvessel.algorithms.simulation.tissues import REGION_OF, tissues_from_labels  # noqa: E402
 from smallvessel.algorithms.training import export, losses, networks, stages  # noqa: E402
-from smallvessel.algorithms.training.batches import Batch  # noqa: E402
 from smallvessel.algorithms.training.settings import PRESETS  # noqa: E402
 from smallvessel.algorithms.wmh import scores  # noqa: E402
 from smallvessel.interfaces.io.wmh_model import load_model  # noqa: E402
@@ -41,23 +40,12 @@ def test_tversky_matches_monai():
 
 
 def test_pixels_without_weight_teach_nothing():
-    logits = torch.randn(2, 13, 8, 8, requires_grad=True)
+    logits = torch.randn(2, 11, 8, 8, requires_grad=True)
     weight = torch.ones(2, 8, 8)
     weight[:, :4] = 0
-    batch = Batch(None, torch.rand(2, 8, 8, 11).softmax(-1), weight, torch.tensor([0.0, 1.0]))
-    losses.lesion_loss(logits, batch, 0.5).backward()
+    losses.lesion_loss(logits, torch.rand(2, 8, 8, 11).softmax(-1), weight, 0.5).backward()
     assert not logits.grad[:, :, :4].any()
     assert logits.grad[:, :, 4:].all()
-
-
-def test_each_rater_learns_from_its_own_disease():
-    """One patch, outlined in vascular disease and left out in focal disease, pulls the raters apart."""
-    outputs = torch.zeros(1, 13, 8, 8, requires_grad=True)
-    target = torch.eye(11)[[Region.LESION, Region.WHITE_MATTER]][:, None, None].expand(2, 8, 8, 11)
-    batch = Batch(None, target, torch.ones(2, 8, 8), torch.tensor([1.0, 0.0]))
-    losses.lesion_loss(outputs.expand(2, -1, -1, -1), batch, 0.5).backward()
-    gap, evidence = -outputs.grad[0, -2:]
-    assert (gap > 0).all() and (evidence > 0).all()
 
 
 def test_the_threshold_leaves_one_half_only_for_a_clear_gain():
@@ -100,11 +88,7 @@ def test_onnx_matches_torch_and_gives_the_weights_back(dimensions):
     network, copy = (networks.build_network(recipe, True) for _ in range(2))
     inputs = torch.randn(2, networks.input_channels(recipe, True), *(20, 32, 8)[:dimensions])
     network(inputs)  # moves the statistics of batch norm
-    logits = network.eval()(inputs).detach()
-    expected = logits.softmax(1)[:, -1:].numpy()
-    if dimensions == 2:
-        both = [networks.as_outlined(logits, torch.full((2,), kind)).softmax(1)[:, -1] for kind in (1.0, 0.0)]
-        expected = np.stack([*both, logits[:, -1]], 1)
+    expected = network.eval()(inputs).softmax(1)[:, -1:].detach().numpy()
     exported = export.to_onnx(network, recipe, True)
     assert np.abs(open_network(exported)(inputs.numpy()) - expected).max() < 1e-4
     export.load_weights(copy, exported)
