@@ -1,6 +1,7 @@
 """The WMH network on real scans. Needs SMALLVESSEL_DATA.
 
 python benchmarks/cnn.py accuracy   scores, ventricles, regions, thresholds, and tests against other tools
+python benchmarks/cnn.py strictness Dice of each set, and the normal rim that is taken in, by --wmh-strictness
 python benchmarks/cnn.py infarcts   candidates in the stroke scan, and in the eight scans without an infarct
 python benchmarks/cnn.py stress     scrambled orientation and spike artefacts
 python benchmarks/cnn.py speed      CPU time and memory on a 1 mm head, beside ANTsPy's default N4
@@ -21,11 +22,12 @@ from smallvessel.algorithms.cnn.infarcts import candidates, infarct_probability
 from smallvessel.algorithms.cnn.model import Model, open_network
 from smallvessel.algorithms.cnn.regions import VENTRICLES
 from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
+from smallvessel.algorithms.cnn.tidying import stricter
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.comparison import paired_test
 from smallvessel.algorithms.wmh.regional_scores import SWEEP_THRESHOLDS, contrast_ratio, scores_by_region
 from smallvessel.algorithms.wmh.robustness import SPIKE_LEVELS, add_spikes, stress_test
-from smallvessel.algorithms.wmh.scores import dice, score, split_reference
+from smallvessel.algorithms.wmh.scores import IGNORED, dice, score, split_reference
 from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
 from smallvessel.interfaces.io.wmh_model import load_model
 
@@ -77,6 +79,19 @@ def accuracy(model: Model, only: list[str]) -> None:
     show(pd.DataFrame(sweeps).mean().rename_axis("threshold"))
     pairs = pd.DataFrame(peers, columns=["tool", "ours", "theirs"]).groupby("tool")
     show(pd.DataFrame({tool: paired_test(rows["ours"], rows["theirs"]) for tool, rows in pairs}).T)
+
+
+def strictness(model: Model, only: list[str]) -> None:
+    rows = []
+    for name, flair, reference in scans(only):
+        probability = segment_wmh(flair, segment_regions(flair, model), model).data
+        for log_odds in range(-2, 4):
+            mask = stricter(probability, log_odds) >= model.threshold
+            rim_ml = np.count_nonzero(mask[reference.data == IGNORED]) * flair.voxel_ml
+            kind = name.rstrip("0123456789")
+            rows.append({"set": kind, "strictness": log_odds, "rim_ml": rim_ml, **score(mask, reference)})
+    table = pd.DataFrame(rows)
+    show(table.pivot_table("dice", "strictness", "set").join(table.groupby("strictness")["rim_ml"].sum()))
 
 
 def infarcts(model: Model, only: list[str]) -> None:
@@ -152,7 +167,9 @@ def onnx(model: Model, only: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (accuracy, infarcts, stress, speed, onnx)}
+    commands = {
+        command.__name__: command for command in (accuracy, strictness, infarcts, stress, speed, onnx)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)
     parser.add_argument("--wmh-model", help="default: the shipped one")

@@ -154,6 +154,10 @@ def thickness(model: Model) -> None:
         rows[name] = {"truth": truth} | {
             mm: volume_ml(c, segment_regions(c, model)) for mm, c in cuts.items()
         }
+    shares = {mm: thickened(drawn.with_data(drawn.data == 1), mm) for mm in (1, 3, 5)}
+    rows["ms02's mask, from half a voxel"] = {
+        mm: (s.data >= 0.5).sum() * s.voxel_ml for mm, s in shares.items()
+    }
     show(pd.DataFrame(rows).T)
 
 

@@ -88,7 +88,7 @@ def invariance(scratch: Path, methods: list[str], options: list[str]) -> list[di
 
 
 def speed(scratch: Path, methods: list[str], options: list[str]) -> list[dict]:
-    """One 1 mm subject on one core, from an empty work folder to its report, against ANTsPy with its defaults."""
+    """One 1 mm subject on one core, from its scans to its report, against ANTsPy with its defaults."""
     rows = []
     for method in methods:
         chosen = ("--participant-label", "ms02", "--wmh-method", method, "--nprocs", 1, *options)

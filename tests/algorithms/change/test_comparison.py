@@ -69,6 +69,23 @@ def test_edges_that_each_move_too_little_to_stand_out_still_add_up(make_visit):
     assert found["new_lesion_count"] == 0
 
 
+@pytest.mark.parametrize(("probability", "count"), [(0.05, 1), (0.0, 0)])
+def test_a_plain_change_settles_a_lesion_that_the_mask_only_hints_at(probability, count, baseline, later):
+    faint = np.where(near(later, APPEARS, 9), probability * later.wmh, later.probability)
+    found = compare_visits((baseline, replace(later, probability=faint, wmh=faint >= 0.5))).markers
+    assert found["new_lesion_count"] == count
+    assert found["wmh_new_ml"] == pytest.approx(count * ball_ml(3), rel=0.25)
+
+
+def test_a_new_lesion_beside_growth_is_new(make_visit, phantom):
+    thread = {(-2 + step, -12, 18): 1.1 for step in range(8)}
+    first = make_visit(phantom.LESIONS | {(9, -12, 18): 3.5})
+    second = make_visit(phantom.LESIONS | {(9, -12, 18): 4.5, (-4, -12, 18): 3.0} | thread, **MOVED)
+    found = compare_visits((first, second)).markers
+    assert found["new_lesion_count"] == 1
+    assert found["wmh_grown_ml"] == pytest.approx(ball_ml(4.5) - ball_ml(3.5), rel=0.2)
+
+
 def test_regions_add_up_and_hold_what_changed_in_them(changed):
     found = changed.markers
     assert found["wmh_gained_frontal_ml"] == pytest.approx(found["wmh_grown_ml"])
