@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from smallvessel.algorithms.change.alignment import AlignedPair
 from smallvessel.algorithms.change.balance import Balance, net_balance
 from smallvessel.algorithms.change.drift import local_drift
+from smallvessel.algorithms.change.matching import Pair
 from smallvessel.algorithms.change.noise import broad_z, difference_of, peak_z
 from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, components_touching
 
@@ -78,7 +79,8 @@ def find_change(pair: AlignedPair) -> LesionChange:
     quiet = usable & (pair.smoothed(np.maximum(abs(z), abs(broad)) > _QUIET_Z, 1.5) < 0.1)
     # Thin and small lesions grow too, and on thick slices the masks only hint at them.
     zone |= usable & (pair.smoothed(np.maximum(first.evidence, second.evidence) >= _HINT, 1.5) > 0.05)
-    share = _turned_share(pair, contrast, quiet, zone)
+    before, after = _lesion_shares(pair, contrast, quiet, zone)
+    share = np.maximum(after, 0) - np.maximum(before, 0)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
         lesions, others = pair.labels[lit].evidence, pair.labels[1 - lit].evidence
         # What one scan leaves in doubt, a change far beyond the noise settles.
@@ -88,20 +90,20 @@ def find_change(pair: AlignedPair) -> LesionChange:
         clusters = _clusters(standing_out, peak_z(pair), settled | (lesions >= _CANDIDATE))
         changed = _changed_voxels(clusters, sign * share, sign * step / typical)
         patches += _patches(changed, sign * share, others >= _TRACE, *kinds)
-    balance = net_balance(pair, difference, share, contrast, zone)
+    balance = net_balance(pair, difference, after - before, contrast, zone)
     patches += _thin_change(pair, patches, share * zone, balance)
     spot = peak_z(pair) * difference.flat_spread / typical * np.sqrt(np.linalg.det(2 * np.pi * pair.blur))
     return LesionChange(patches, measured, float(max(spot, balance.limit, SMALLEST_MM3)) / 1000)
 
 
-def _turned_share(pair: AlignedPair, contrast: NDArray, quiet: NDArray, zone: NDArray) -> NDArray:
-    """The part of each voxel that turned into lesion, or below 0 out of it."""
+def _lesion_shares(pair: AlignedPair, contrast: NDArray, quiet: NDArray, zone: NDArray) -> Pair:
+    """The part of each voxel that is lesion, at each visit. It is below 0 in dark white matter."""
     drift = local_drift(pair.images, quiet & (np.minimum(*pair.images) > _DARKEST_TISSUE), zone)
     before, after = (
-        (image + half * drift - 1).clip(0, contrast)
+        (image + half * drift - 1).clip(_DARKEST_TISSUE - 1, contrast) / contrast
         for image, half in zip(pair.images, (0.5, -0.5), strict=True)
     )
-    return (after - before) / contrast
+    return before, after
 
 
 def _lining(pair: AlignedPair, bright: NDArray) -> NDArray[np.bool_]:
