@@ -63,7 +63,7 @@ def find_change(pair: AlignedPair) -> LesionChange:
     excluded = pair.smoothed(np.maximum(first.excluded, second.excluded) > 0.25, 1) > 0.1
     ventricles = np.maximum(first.ventricles, second.ventricles) > 0.5
     measured = inside & ~excluded
-    near = [pair.smoothed(visit.evidence >= _CANDIDATE, 1.5) > 0.05 for visit in pair.labels]
+    near = [_near(pair, visit.evidence >= _CANDIDATE) for visit in pair.labels]
     normal = measured & ~near[0] & ~near[1] & (pair.smoothed(first.white + second.white, 2) > 0.6)
     difference = difference_of(pair, normal)
     z, usable = difference.z, measured & ~ventricles
@@ -74,18 +74,18 @@ def find_change(pair: AlignedPair) -> LesionChange:
     excess = [np.maximum(image, _DARKEST_TISSUE) - 1 for image in pair.images]
     step, (contrast, typical) = excess[1] - excess[0], _contrasts(pair, np.maximum(*excess), usable)
     lining = _lining(pair, usable & (np.maximum(*excess) > _LINING * typical))
-    zone = usable & (near[0] | near[1] | (pair.smoothed(lining, 1.5) > 0.05))
+    zone = usable & (near[0] | near[1] | _near(pair, lining))
     broad = broad_z(pair, step * usable, difference.spread, normal, zone)
     quiet = usable & (pair.smoothed(np.maximum(abs(z), abs(broad)) > _QUIET_Z, 1.5) < 0.1)
     # Thin and small lesions grow too, and on thick slices the masks only hint at them.
-    zone |= usable & (pair.smoothed(np.maximum(first.evidence, second.evidence) >= _HINT, 1.5) > 0.05)
+    zone |= usable & _near(pair, np.maximum(first.evidence, second.evidence) >= _HINT)
     before, after = _lesion_shares(pair, contrast, quiet, zone)
     share = np.maximum(after, 0) - np.maximum(before, 0)
     for lit, sign, kinds in ((1, 1, GAINED), (0, -1, LOST)):
         lesions, others = pair.labels[lit].evidence, pair.labels[1 - lit].evidence
         # What one scan leaves in doubt, a change far beyond the noise settles.
         settled = (lesions >= _DOUBT) & (sign * z > 2 * peak_z(pair))
-        beside = near[lit] | (pair.smoothed(settled, 1.5) > 0.05)
+        beside = near[lit] | _near(pair, settled)
         standing_out = np.maximum(sign * z, sign * broad) * (usable & beside)
         clusters = _clusters(standing_out, peak_z(pair), settled | (lesions >= _CANDIDATE))
         changed = _changed_voxels(clusters, sign * share, sign * step / typical)
@@ -94,6 +94,11 @@ def find_change(pair: AlignedPair) -> LesionChange:
     patches += _thin_change(pair, patches, share * zone, balance)
     spot = peak_z(pair) * difference.flat_spread / typical * np.sqrt(np.linalg.det(2 * np.pi * pair.blur))
     return LesionChange(patches, measured, float(max(spot, balance.limit, SMALLEST_MM3)) / 1000)
+
+
+def _near(pair: AlignedPair, mask: NDArray) -> NDArray[np.bool_]:
+    """The mask and the voxels into which its edge is blurred."""
+    return pair.smoothed(mask, 1.5) > 0.05
 
 
 def _lesion_shares(pair: AlignedPair, contrast: NDArray, quiet: NDArray, zone: NDArray) -> Pair:
