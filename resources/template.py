@@ -1,6 +1,7 @@
 """The MNI152NLin2009cAsym template at 1 mm, and what we derived from it."""
 
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -32,9 +33,12 @@ def arrays_in_memory() -> list[str]:
 
 def _read(name: str) -> tuple[NDArray, NDArray]:
     image = nib.Nifti1Image.from_bytes(igzip.decompress(template_file(name).read_bytes()))
-    data = image.get_fdata(dtype=np.float32) if name in ("T1w", *TISSUES) else np.asarray(image.dataobj)
-    data = np.stack(
-        [np.ascontiguousarray(plane) for plane in np.moveaxis(data, 1, 0)], 1
-    )  # cache-sized pieces
+    stored: Any = image.dataobj
+    data = np.empty(stored.shape, stored.dtype)
+    # Bytes are transposed, in pieces that fit the cache, before they are scaled.
+    for target, plane in zip(data.swapaxes(0, 1), stored.get_unscaled().swapaxes(0, 1), strict=True):
+        target[...] = plane
+    if name in ("T1w", *TISSUES):
+        data = data * np.float32(stored.slope)
     data.flags.writeable = False
     return data, image.affine

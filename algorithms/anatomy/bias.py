@@ -1,10 +1,9 @@
 """N4 bias correction, estimated on a coarse grid."""
 
-import ants
 import numpy as np
 from numpy.typing import NDArray
 
-from smallvessel.algorithms.image.ants_bridge import to_ants
+from smallvessel.algorithms.anatomy.n4 import n4_field
 from smallvessel.algorithms.image.resample import downsample, resample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
@@ -21,14 +20,7 @@ def correct_bias(image: Volume, tissue: NDArray, levels: int = 3) -> Volume:
     weight = downsample(image.with_data(tissue).cropped(box), spacing)
     total = downsample(image.with_data(image.data * tissue).cropped(box), spacing)
     scale = np.median(image.data[tissue])
-    coarse = total.with_data(np.maximum(total.data / np.maximum(weight.data, 1e-3) / scale, 1e-3))
-    field = ants.n4_bias_field_correction(
-        to_ants(coarse),
-        to_ants(weight.with_data(weight.data > 0.6 * weight.data.max())),
-        shrink_factor=1,
-        convergence={"iters": [15] * levels, "tol": 1e-4},
-        spline_param=[1, 1, 1],
-        return_bias_field=True,
-    )
-    corrected = image.data / resample(coarse.with_data(field.numpy()), image.grid, extend=True).data
+    coarse = np.maximum(total.data / np.maximum(weight.data, 1e-3) / scale, 1e-3)
+    field = total.with_data(n4_field(coarse, weight.data > 0.6 * weight.data.max(), levels))
+    corrected = image.data / resample(field, image.grid, extend=True).data
     return image.with_data(corrected / np.median(corrected[tissue]))

@@ -14,7 +14,7 @@ from smallvessel.algorithms.cnn.regions import Region
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.ants_bridge import Stage
 from smallvessel.algorithms.image.deformable import deform
-from smallvessel.algorithms.image.morphology import close, dilate, erode, largest_component
+from smallvessel.algorithms.image.morphology import close, dilate, erode, fill_holes, largest_component
 from smallvessel.algorithms.image.resample import downsample, regrid, resample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
@@ -26,7 +26,7 @@ _LARGEST_STRIPPED_ML = 2400
 def is_stripped(image: Volume) -> bool:
     """Whether all that is not blank is a brain's size, and has no dark skull under its surface."""
     coarse = resample(image, regrid(image.grid, np.maximum(image.spacing, 2)), 0, extend=True)
-    filled = ndimage.binary_fill_holes(coarse.data > 0.01)
+    filled = fill_holes(coarse.data > 0.01)
     if filled.sum() * coarse.voxel_ml > _LARGEST_STRIPPED_ML or filled.mean() > 0.75:
         return False
     depth = ndimage.distance_transform_edt(filled, coarse.spacing)

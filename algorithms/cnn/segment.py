@@ -12,6 +12,7 @@ from smallvessel.algorithms.cnn.sampling import Lattice
 from smallvessel.algorithms.cnn.sweeping import CUBE_SIDES, add_slices, predict_cubes, predict_slice
 from smallvessel.algorithms.cnn.tidying import lower_peaks
 from smallvessel.algorithms.errors import InputError
+from smallvessel.algorithms.image.morphology import fill_holes, widened
 from smallvessel.algorithms.image.resample import from_canonical, to_canonical
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
@@ -48,10 +49,10 @@ def segment_regions(flair: Volume, model: Model, threads: int = 1) -> Volume:
             wanted = _brain(total[1:].sum(0) > total[0])
             box = bounding_box(wanted, 1.5 * margin)
             if quick:
-                wanted = ndimage.maximum_filter(wanted, _MARGIN_MM + 1)
+                wanted = widened(wanted, np.full(3, _MARGIN_MM // 2))
 
     inside = total[1:].sum(0) / (len(views) * len(networks))
-    brain = _brain((lattice.give_back(inside) > 0.5) & ~_blank(scan))
+    brain = _brain(_without_blank(lattice.give_back(inside) > 0.5, scan))
     if not brain.any():
         raise InputError("no brain was found in the FLAIR", "Check that it is a FLAIR of the head")
     labels, best = np.zeros(scan.shape, np.uint8), np.full(scan.shape, -1, np.float32)
@@ -120,10 +121,10 @@ def _white_matter_level(image: NDArray, predict: Predictor, stride: int, lattice
     return level
 
 
-def _blank(scan: Volume) -> NDArray[np.bool_]:
-    """Stretches of exact zeros: what was stripped or padded."""
-    size = 1 + 2 * np.floor(_BLANK_MM / 2 / scan.spacing).astype(int)
-    return ndimage.maximum_filter(ndimage.minimum_filter(scan.data == 0, size), size)
+def _without_blank(mask: NDArray[np.bool_], scan: Volume) -> NDArray[np.bool_]:
+    """Less the scan's stretches of exact zeros: what was stripped or padded."""
+    reach = np.floor(_BLANK_MM / 2 / scan.spacing).astype(int)
+    return mask & ~widened(~widened(scan.data != 0, reach), reach)
 
 
 def _brain(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -134,5 +135,5 @@ def _brain(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     if count:
         sizes = np.bincount(parts.ravel())
         sizes[0] = 0
-        brain[box] = ndimage.binary_fill_holes((sizes > 0.1 * sizes.max())[parts])
+        brain[box] = fill_holes((sizes > 0.1 * sizes.max())[parts])
     return brain

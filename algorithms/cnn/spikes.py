@@ -27,8 +27,9 @@ def remove_spikes(image: NDArray[np.float32], spacing: NDArray) -> tuple[NDArray
 
 
 def _notch(image: NDArray[np.float32], faintest: float) -> tuple[NDArray[np.float32], int]:
+    if not (peaks := _peaks(np.abs(fft.rfftn(image)) * (2 / image.size), image.shape, faintest)):
+        return image, 0
     spectrum = fft.fftn(image)
-    peaks = _peaks(np.abs(spectrum) * (2 / image.size), faintest)
     for peak in peaks:
         # Magnitude images hold the stripes only where there is signal, which widens the peak.
         width = min(_REACH, float(np.linalg.norm(peak)) / 6)
@@ -37,13 +38,19 @@ def _notch(image: NDArray[np.float32], faintest: float) -> tuple[NDArray[np.floa
         ]
         box = np.ix_(*((k + offset) % n for k, offset, n in zip(peak, offsets, image.shape, strict=True)))
         spectrum[box] *= 1 - np.exp(-sum(offset**2 for offset in np.ix_(*offsets)) / (2 * width**2))
-    return (fft.ifftn(spectrum).real, (len(peaks) + 1) // 2) if peaks else (image, 0)
+    return fft.ifftn(spectrum).real, (len(peaks) + 1) // 2
 
 
-def _peaks(amplitude: NDArray, faintest: float) -> list[NDArray]:
-    shape = np.array(amplitude.shape)
-    candidates = np.argwhere(amplitude > faintest)
-    candidates = candidates[np.argsort(-amplitude[tuple(candidates.T)])[:_MOST_CANDIDATES]]
+def _peaks(half: NDArray, sides: tuple[int, ...], faintest: float) -> list[NDArray]:
+    """From `half` of the amplitudes: a real image has the same at each frequency and at its opposite."""
+    shape = np.array(sides)
+
+    def amplitude(at: NDArray) -> NDArray:
+        return half[tuple((np.where(at[:, -1:] % shape[-1] < half.shape[-1], at, -at) % shape).T)]
+
+    strong = np.column_stack(np.unravel_index(np.flatnonzero(half > faintest), half.shape))
+    candidates = np.unique(np.concatenate([strong, -strong % shape]), axis=0)
+    candidates = candidates[np.argsort(-amplitude(candidates))[:_MOST_CANDIDATES]]
     reach = np.minimum(_REACH, (shape - 1) // 2)
     offsets = np.indices(2 * reach + 1).reshape(len(shape), -1).T - reach
     shell = (np.abs(offsets) == reach)[:, reach > 0].any(1)
@@ -52,7 +59,7 @@ def _peaks(amplitude: NDArray, faintest: float) -> list[NDArray]:
         frequency = (candidate + shape // 2) % shape - shape // 2
         if np.abs(frequency).max() <= _REACH or not shell.any():
             continue
-        height, around = amplitude[tuple(candidate)], amplitude[tuple(((candidate + offsets) % shape).T)]
+        height, around = amplitude(candidate[None])[0], amplitude(candidate + offsets)
         if height >= around.max() and height > _PROMINENCE * around[shell].max():
             peaks.append(frequency)
     return peaks

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from smallvessel.algorithms.image.volume import bounding_box
 from smallvessel.algorithms.image.voxel_kernels import stamp_surface
@@ -16,6 +17,15 @@ def distance_to(mask: NDArray, spacing: NDArray) -> NDArray[np.float32]:
     if not mask.any():
         return np.full(mask.shape, np.inf, np.float32)
     return ndimage.distance_transform_edt(np.logical_not(mask), sampling=spacing).astype(np.float32)
+
+
+def distances_at(points: NDArray, mask: NDArray, spacing: NDArray) -> NDArray[np.float32]:
+    """`distance_to(mask)[points]`, sooner where the `points`, a mask too, are a small part of the volume."""
+    distances, outside = np.zeros(np.count_nonzero(points), np.float32), ~mask[points]
+    surface = np.argwhere(mask & widened(~mask, np.ones(mask.ndim, int))) * spacing
+    tree = KDTree(surface, balanced_tree=False, compact_nodes=False)
+    distances[outside] = tree.query(np.argwhere(points)[outside] * spacing)[0]
+    return distances
 
 
 def dilate(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
@@ -33,6 +43,17 @@ def dilate(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
     return grown
 
 
+def widened(mask: NDArray[np.bool_], reach: NDArray) -> NDArray[np.bool_]:
+    """Dilate by a box that reaches this many voxels along each axis."""
+    grown = mask.copy()
+    for axis, voxels in enumerate(reach):
+        lines = np.moveaxis(grown, axis, 0)
+        for _ in range(voxels):
+            lines[1:] |= lines[:-1]
+            lines[:-1] |= lines[1:]
+    return grown
+
+
 def erode(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
     """The edge of the field of view is no edge of the mask."""
     box = bounding_box(mask, 1)
@@ -46,7 +67,15 @@ def close(mask: NDArray, mm: float, spacing: NDArray) -> NDArray[np.bool_]:
     margins = np.ceil(mm / spacing).astype(int) + 1
     padded = np.pad(mask, [(n, n) for n in margins])
     closed = erode(dilate(padded, mm, spacing), mm, spacing)
-    return ndimage.binary_fill_holes(closed[tuple(slice(n, -n) for n in margins)] | mask)
+    return fill_holes(closed[tuple(slice(n, -n) for n in margins)] | mask)
+
+
+def fill_holes(mask: NDArray) -> NDArray[np.bool_]:
+    """As SciPy's `binary_fill_holes`, which floods the outside one voxel at a time."""
+    box, filled = bounding_box(mask), np.zeros(mask.shape, bool)
+    parts, _ = ndimage.label(np.pad(np.logical_not(mask[box]), 1, constant_values=True))
+    filled[box] = parts[(slice(1, -1),) * mask.ndim] != 1
+    return filled
 
 
 def largest_component(mask: NDArray) -> NDArray[np.bool_]:

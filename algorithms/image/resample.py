@@ -5,8 +5,16 @@ from nibabel import orientations
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from smallvessel.algorithms.image.volume import Grid, Volume, contiguous, transform_points
-from smallvessel.algorithms.image.voxel_kernels import filter_axes, gaussian_taps, interpolate_axis, trilinear
+from smallvessel.algorithms.image.volume import Grid, Volume, contiguous
+from smallvessel.algorithms.image.voxel_kernels import (
+    filter_axes,
+    gaussian_taps,
+    interpolate_axis,
+    is_beyond,
+    locate,
+    nearest_voxels,
+    trilinear,
+)
 
 _SLAB_VOXELS = 2**19
 
@@ -40,11 +48,11 @@ def sample(volume: Volume, points: NDArray, order: int = 1, extend: bool = False
     Edge voxels hold their value to their outer face. Beyond it lies 0, or the edge's value if `extend`.
     Order 0 keeps the data type; the others give float32.
     """
-    indices = transform_points(np.linalg.inv(volume.affine), points).reshape(-1, 3)
+    rows = np.ascontiguousarray(points.reshape(-1, 3), np.result_type(points.dtype, np.float32))
+    indices, beyond = locate(rows, np.linalg.inv(volume.affine).astype(rows.dtype), volume.shape[:3])
     channels = volume.data.reshape(*volume.shape[:3], -1)
     if order == 0:
-        nearest = np.floor(indices + 0.5).astype(np.int32).clip(0, np.array(volume.shape[:3], np.int32) - 1)
-        values = channels[tuple(nearest.T)]
+        values = channels.reshape(-1, channels.shape[3]).take(nearest_voxels(indices, volume.shape[:3]), 0)
     elif order == 1:
         values = trilinear(np.ascontiguousarray(channels, np.float32), indices.astype(np.float32, copy=False))
     else:
@@ -53,8 +61,7 @@ def sample(volume: Volume, points: NDArray, order: int = 1, extend: bool = False
             [ndimage.map_coordinates(c, indices.T, order=order, mode="nearest") for c in each], -1
         )
     if not extend:
-        for along, size in zip(indices.T, volume.shape[:3], strict=True):
-            values[_beyond(along, size)] = 0
+        values[beyond] = 0
     return values.reshape(points.shape[:-1] + volume.shape[3:])
 
 
@@ -69,7 +76,7 @@ def resample(volume: Volume, grid: Grid, order: int = 1, extend: bool = False) -
             at, size = lines[axis], data.shape[axis]
             data = interpolate_axis(data, axis, at)
             if not extend:
-                np.moveaxis(data, axis, 0)[_beyond(at, size)] = 0
+                np.moveaxis(data, axis, 0)[is_beyond(at, size)] = 0
         return Volume(data, grid.affine)
     # In slabs: the coordinates of a whole fine grid take ten times the memory of the result.
     step = max(_SLAB_VOXELS // (grid.shape[1] * grid.shape[2]), 1) if order < 2 else grid.shape[0]
@@ -82,10 +89,6 @@ def resample(volume: Volume, grid: Grid, order: int = 1, extend: bool = False) -
     return Volume(
         np.concatenate([sample(volume, slab.points(), order, extend) for slab in slabs]), grid.affine
     )
-
-
-def _beyond(indices: NDArray, size: int) -> NDArray[np.bool_]:
-    return (indices < -0.5001) | (indices > size - 0.4999)
 
 
 def _parallel_lines(source: Grid, target: Grid) -> list[NDArray] | None:

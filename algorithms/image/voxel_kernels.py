@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from smallvessel.algorithms.kernels import kernel
 
 _CACHED_VALUES = 2048  # as many sums as stay in the nearest cache while every tap is added
+_POINTS = 256  # interpolated at a time
 
 
 @kernel
@@ -39,15 +40,75 @@ def in_cell(data: NDArray, low: tuple, high: tuple, weights: tuple, channel: int
 
 
 @kernel
+def locate(points: NDArray, to_voxels: NDArray, shape: tuple) -> tuple[NDArray, NDArray]:
+    """The voxel indices of `points` (N, 3), and which of them lie beyond the edge voxels' outer faces."""
+    indices, beyond = np.empty_like(points), np.zeros(len(points), np.bool_)
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        for axis in range(3):
+            index = to_voxels[axis, 0] * x + to_voxels[axis, 1] * y + to_voxels[axis, 2] * z
+            indices[n, axis] = index = index + to_voxels[axis, 3]
+            beyond[n] |= is_beyond(index, shape[axis])
+    return indices, beyond
+
+
+@kernel
+def is_beyond(index: NDArray, size: int) -> NDArray[np.bool_]:
+    """Whether an index, or each of an array, lies past the outer face of an axis' first or last voxel."""
+    return (index < -0.5001) | (index > size - 0.4999)
+
+
+@kernel
+def nearest_voxels(indices: NDArray, shape: tuple) -> NDArray:
+    """The flat index of the voxel nearest to each of `indices` (N, 3)."""
+    flat = np.zeros(len(indices), np.intp)
+    for n in range(len(indices)):
+        for axis in range(3):
+            flat[n] = flat[n] * shape[axis] + _cell(indices[n, axis] + np.float32(0.5), shape[axis])[0]
+    return flat
+
+
+@kernel
+def _blend(data: NDArray, at: NDArray, count: int, cells: NDArray, out: NDArray) -> None:
+    """Fill `out` (N, C) for the first `count` voxel indices of `at` (3, N), which is overwritten.
+
+    Finding the cells apart from reading them lets the processor do the first for eight points at once.
+    """
+    flat, channels = data.ravel(), data.shape[3]
+    cells[0, :count], stride = 0, channels
+    for axis in (2, 1, 0):
+        last, step = np.float32(data.shape[axis] - 1), np.uint32(stride)
+        for n in range(count):
+            inside = min(at[axis, n], last) if at[axis, n] > 0 else np.float32(0)  # NaN too gives 0
+            low = np.floor(inside)
+            at[axis, n] = inside - low
+            cells[0, n] += np.uint32(np.int32(low)) * step
+            cells[axis + 1, n] = step if low < last else np.uint32(0)
+        stride *= data.shape[axis]
+    for channel in range(channels):
+        values = flat[channel:]
+        for n in range(count):
+            right, front, up, a, b, c = cells[1, n], cells[2, n], cells[3, n], at[0, n], at[1, n], at[2, n]
+            at00 = cells[0, n]
+            at01, at10, at11 = at00 + front, at00 + right, at00 + front + right
+            f00 = values[at00] + c * (values[at00 + up] - values[at00])
+            f01 = values[at01] + c * (values[at01 + up] - values[at01])
+            f10 = values[at10] + c * (values[at10 + up] - values[at10])
+            f11 = values[at11] + c * (values[at11 + up] - values[at11])
+            near, far = f00 + b * (f01 - f00), f10 + b * (f11 - f10)
+            out[n, channel] = near + a * (far - near)
+
+
+@kernel
 def trilinear(data: NDArray, indices: NDArray) -> NDArray:
     """Float32 `data` (X, Y, Z, C) at voxel `indices` (N, 3), giving (N, C). Edge values go on for ever."""
     values = np.empty((len(indices), data.shape[3]), np.float32)
-    for n in range(len(indices)):
-        x0, x1, x = _cell(indices[n, 0], data.shape[0])
-        y0, y1, y = _cell(indices[n, 1], data.shape[1])
-        z0, z1, z = _cell(indices[n, 2], data.shape[2])
-        for c in range(data.shape[3]):
-            values[n, c] = in_cell(data, (x0, y0, z0), (x1, y1, z1), (x, y, z), c)[0]
+    at, cells = np.empty((3, _POINTS), np.float32), np.empty((4, _POINTS), np.uint32)
+    for start in range(0, len(indices), _POINTS):
+        part = indices[start : start + _POINTS]
+        for n in range(len(part)):
+            at[0, n], at[1, n], at[2, n] = part[n, 0], part[n, 1], part[n, 2]
+        _blend(data, at, len(part), cells, values[start:])
     return values
 
 
@@ -55,15 +116,14 @@ def trilinear(data: NDArray, indices: NDArray) -> NDArray:
 def displaced(data: NDArray, shifts: NDArray) -> NDArray:
     """`trilinear` at each voxel's own index plus its shift. Both arrays are (X, Y, Z, C)."""
     values = np.empty_like(data)
-    nx, ny, nz, channels = data.shape
+    nx, ny, nz, _ = data.shape
+    at, cells = np.empty((3, nz), np.float32), np.empty((4, nz), np.uint32)
     for i in range(nx):
         for j in range(ny):
             for k in range(nz):
-                x0, x1, x = _cell(np.float32(i) + shifts[i, j, k, 0], nx)
-                y0, y1, y = _cell(np.float32(j) + shifts[i, j, k, 1], ny)
-                z0, z1, z = _cell(np.float32(k) + shifts[i, j, k, 2], nz)
-                for c in range(channels):
-                    values[i, j, k, c] = in_cell(data, (x0, y0, z0), (x1, y1, z1), (x, y, z), c)[0]
+                at[0, k], at[1, k] = np.float32(i) + shifts[i, j, k, 0], np.float32(j) + shifts[i, j, k, 1]
+                at[2, k] = np.float32(k) + shifts[i, j, k, 2]
+            _blend(data, at, nz, cells, values[i, j])
     return values
 
 

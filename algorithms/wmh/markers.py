@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smallvessel.algorithms.anatomy.labels import Lobe, Structure, Tissue
-from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distance_to, nearest_label
+from smallvessel.algorithms.image.morphology import FULLY_CONNECTED, distances_at, nearest_label
 from smallvessel.algorithms.image.resample import smooth
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 
@@ -25,8 +25,8 @@ def volume_markers(wmh: Volume, tissues: NDArray, structures: NDArray, lobes: ND
     if (lesion & (lobes == 0)).any():  # a mask may stray outside the skull
         lobes = nearest_label(lobes, wmh.spacing)
     cortex = (tissues == Tissue.GREY_MATTER) & (structures == 0) & ~lesion
-    from_ventricles = distance_to(structures == Structure.LATERAL_VENTRICLES, wmh.spacing)[lesion]
-    from_cortex = distance_to(cortex, wmh.spacing)[lesion]
+    from_ventricles = distances_at(lesion, structures == Structure.LATERAL_VENTRICLES, wmh.spacing)
+    from_cortex = distances_at(lesion, cortex, wmh.spacing)
     near = from_ventricles <= PERIVENTRICULAR_MM + 1e-3
     with np.errstate(invalid="ignore"):
         depth = from_ventricles / (from_ventricles + from_cortex)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from smallvessel.algorithms.kernels import kernel
+
 CSF, GREY, WHITE, NON_BRAIN = TISSUES = range(4)
 _WISHART_WEIGHT = 20.0  # voxels' worth of belief that a covariance is the noise's
 _TINY = 1e-30
@@ -34,7 +36,7 @@ class Component:
     def squared_distance(self, values: NDArray) -> NDArray:
         mean, covariance = self.gaussian
         whitening = np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.float32)
-        return np.square(np.dot(whitening, values - mean.astype(np.float32)[:, None])).sum(0)
+        return _squared_lengths(values, mean.astype(np.float32), whitening)
 
     def density(self, values: NDArray, uniform: float) -> NDArray:
         if self.covariance is None:
@@ -104,11 +106,36 @@ class Mixture:
         return pool([c for c in self.components if c.group == (outlier, tissue) and c.mean is not None])
 
 
+@kernel
+def _squared_lengths(values: NDArray, mean: NDArray, whitening: NDArray) -> NDArray:
+    channels, count = values.shape
+    lengths, part = np.zeros(count, np.float32), np.empty(count, np.float32)
+    for row in range(channels):
+        part[:] = 0
+        for column in range(channels):
+            for n in range(count):
+                part[n] += whitening[row, column] * (values[column, n] - mean[column])
+        for n in range(count):
+            lengths[n] += part[n] * part[n]
+    return lengths
+
+
+@kernel
 def moments(values: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
-    total = float(weights.sum(dtype=np.float64)) + 1e-12
-    mean = np.dot(values, weights) / total
-    centred = values - mean[:, None]
-    return mean.astype(np.float64), np.dot(centred * weights, centred.T).astype(np.float64) / total
+    channels, count = values.shape
+    mean, covariance = np.zeros(channels), np.zeros((channels, channels))
+    for row in range(channels):
+        total, summed = 1e-12, 0.0
+        for n in range(count):
+            total += weights[n]
+            summed += weights[n] * values[row, n]
+        mean[row] = summed / total
+        for column in range(row + 1):
+            summed = 0.0
+            for n in range(count):
+                summed += weights[n] * (values[row, n] - mean[row]) * (values[column, n] - mean[column])
+            covariance[row, column] = covariance[column, row] = summed / total
+    return mean, covariance
 
 
 def pool(components: list[Component]) -> Component:

@@ -4,12 +4,11 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from smallvessel.algorithms.diffusion.normalization import normalize
 from smallvessel.algorithms.diffusion.skeleton import project
 from smallvessel.algorithms.errors import InputError, OutputError
-from smallvessel.algorithms.image.morphology import largest_component
+from smallvessel.algorithms.image.morphology import fill_holes, largest_component
 from smallvessel.algorithms.image.resample import resample
 from smallvessel.algorithms.image.volume import Volume, bounding_box
 from smallvessel.interfaces.diffusion.judging import (
@@ -33,7 +32,7 @@ def load_maps(fa_path: Path, md_path: Path, mask_path: Path | None = None) -> tu
     mask = (fa.data > 0) & (md.data > 0)
     if mask_path:
         mask &= resample(load_mask(mask_path), fa.grid, order=0).data
-    mask = ndimage.binary_fill_holes(largest_component(mask))
+    mask = fill_holes(largest_component(mask))
     if not BRAIN_ML[0] < (volume := mask.sum() * fa.voxel_ml) < BRAIN_ML[1]:
         remedy = (
             "Give a brain mask with --mask"

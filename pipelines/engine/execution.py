@@ -8,7 +8,7 @@ from typing import Any
 import nipype
 import numpy as np
 
-from smallvessel.algorithms.image.resample import downsample
+from smallvessel.algorithms.image.resample import downsample, sample
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.interfaces.io.files import write_text
 from smallvessel.interfaces.io.tables import read_table, write_tsv
@@ -104,4 +104,6 @@ def _write_graph(workflow: nipype.Workflow, path: Path) -> None:
 
 def _load_numba() -> None:
     """Numba's first call takes most of a second. Made here, it is inherited by every worker."""
-    downsample(Volume(np.ones((4, 4, 4), np.float32), np.eye(4)), 2)
+    volume = downsample(Volume(np.ones((4, 4, 4), np.float32), np.eye(4)), 2)
+    for order in (0, 1):
+        sample(volume, volume.grid.points(), order)

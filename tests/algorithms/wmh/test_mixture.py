@@ -4,7 +4,7 @@ from scipy import ndimage, stats
 
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.bamos import fit_bamos
-from smallvessel.algorithms.wmh.mixture import GREY, WHITE, Component, Mixture, Voxels
+from smallvessel.algorithms.wmh.mixture import GREY, WHITE, Component, Mixture, Voxels, moments
 from smallvessel.algorithms.wmh.model_selection import independent_share, select_model
 from smallvessel.algorithms.wmh.scores import dice
 from smallvessel.algorithms.wmh.settings import MixtureSettings
@@ -18,6 +18,15 @@ def white_voxels(values):
     priors = np.zeros((4, len(values)), np.float32)
     priors[WHITE] = 1
     return Voxels(values[None].astype(np.float32), priors, np.zeros(len(values), np.float32))
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3])
+def test_weighted_moments_equal_numpys(channels):
+    rng = np.random.default_rng(channels)
+    values, weights = rng.normal(5, 1, (channels, 501)).cumsum(0).astype(np.float32), rng.random(501)
+    mean, covariance = moments(values, weights.astype(np.float32))
+    np.testing.assert_allclose(mean, np.average(values, 1, weights), rtol=1e-5)
+    np.testing.assert_allclose(covariance, np.cov(values, aweights=weights, bias=True), rtol=1e-5)
 
 
 def test_posteriors_follow_the_three_level_formula():
