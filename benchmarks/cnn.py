@@ -2,6 +2,7 @@
 
 python benchmarks/cnn.py accuracy   scores, ventricles, regions, thresholds, and tests against other tools
 python benchmarks/cnn.py strictness Dice of each set, and the normal rim that is taken in, by --wmh-strictness
+python benchmarks/cnn.py contrast   how far volumes move with a scan's contrast, with and without its scaling
 python benchmarks/cnn.py infarcts   candidates in the stroke scan, and in the eight scans without an infarct
 python benchmarks/cnn.py stress     scrambled orientation and spike artefacts
 python benchmarks/cnn.py speed      CPU time and memory on a 1 mm head, beside ANTsPy's default N4
@@ -13,12 +14,14 @@ import os
 import resource
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from smallvessel.algorithms.cnn.infarcts import candidates, infarct_probability
+from smallvessel.algorithms.cnn.intensity import clean_signal, relative_to_white_matter
 from smallvessel.algorithms.cnn.model import Model, open_network
 from smallvessel.algorithms.cnn.regions import VENTRICLES
 from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
@@ -94,6 +97,23 @@ def strictness(model: Model, only: list[str]) -> None:
     show(table.pivot_table("dice", "strictness", "set").join(table.groupby("strictness")["rim_ml"].sum()))
 
 
+def contrast(model: Model, only: list[str]) -> None:
+    """Each tissue's difference from white matter is scaled, as by a longer or shorter echo time."""
+    rows = []
+    for name, flair, _ in scans(only):
+        regions, signal = segment_regions(flair, model), clean_signal(flair)
+        relative = relative_to_white_matter(signal, regions.data)
+        for power in (1, 0.85, 1.15):
+            scan = flair.with_data(signal * np.maximum(relative, 0.05) ** np.float32(power - 1))
+            regions = segment_regions(scan, model)
+            for mottle in (0, model.mottle):
+                found = segment_wmh(scan, regions, replace(model, mottle=mottle)).data >= model.threshold
+                rows.append({"scan": name, "power": power, "mottle": mottle, "voxels": found.sum()})
+    table = pd.DataFrame(rows).pivot_table("voxels", "scan", ["power", "mottle"])
+    moved = 100 * (table.drop(columns=1, level=0).div(table[1], level="mottle") - 1)
+    show(pd.concat([moved, moved.abs().agg(["median", "max"])]))
+
+
 def infarcts(model: Model, only: list[str]) -> None:
     def found(flair: Volume) -> np.ndarray:
         assert model.infarcts
@@ -149,7 +169,6 @@ def onnx(model: Model, only: list[str]) -> None:
     import torch
 
     from smallvessel.algorithms.cnn.inputs import context_channels, intensity_channel
-    from smallvessel.algorithms.cnn.intensity import relative_to_white_matter
     from smallvessel.algorithms.training.export import Probabilities, load_weights
     from smallvessel.algorithms.training.networks import build_network
     from smallvessel.algorithms.training.settings import Recipe
@@ -168,7 +187,8 @@ def onnx(model: Model, only: list[str]) -> None:
 
 if __name__ == "__main__":
     commands = {
-        command.__name__: command for command in (accuracy, strictness, infarcts, stress, speed, onnx)
+        command.__name__: command
+        for command in (accuracy, strictness, contrast, infarcts, stress, speed, onnx)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)

@@ -1,11 +1,12 @@
 """The networks on scans whose truth is known by construction. Needs SMALLVESSEL_DATA.
 
 python benchmarks/cnn_simulated.py margin        Dice and lesion F1 by peak margin
+python benchmarks/cnn_simulated.py mottle        the same, and the volume, by the model's mottle
 python benchmarks/cnn_simulated.py infarct_rule  small injuries found, and false flags, for each rule
 python benchmarks/cnn_simulated.py territorial   large infarcts, through stage one and the infarct network
 python benchmarks/cnn_simulated.py thickness     WMH volume of real heads, cut into slices of 1, 3 and 5 mm
 
-The first three scan the label maps that training held out.
+The first four scan the label maps that training held out.
 """
 
 import argparse
@@ -75,13 +76,28 @@ def with_large_infarct() -> Iterator[tuple[str, SimulatedScan]]:
 def margin(model: Model) -> None:
     rows = []
     for disease, scan in with_wmh():
-        raw = segment_wmh(scan.flair, scan.regions, replace(model, peak_margin=0)).data
+        raw = segment_wmh(scan.flair, scan.regions, replace(model, peak_margin=0, mottle=0)).data
         for log_odds in (0, 1, 2, 3, 4):
             scores = score(lower_peaks(raw, log_odds) >= model.threshold, scan.flair.with_data(scan.wmh))
             rows.append({"disease": disease, "margin": log_odds, **scores})
     table = pd.DataFrame(rows)
     show(table.pivot_table(["dice", "lesion_f1"], "margin", "disease", margins=True).drop("All"))
     print(f"{len(table) // table['margin'].nunique()} scans with lesions")
+
+
+def mottle(model: Model) -> None:
+    rows = []
+    for number, (phantom, rng) in enumerate(phantoms(40, stream=1)):
+        if not (scan := scan_phantom(phantom, rng, (3, 5, 7, 4, 6)[number // 2 % 5])).wmh.any():
+            continue
+        regions = segment_regions(scan.flair, model)  # the true map has no guess at the lesions
+        for wanted in (0, 0.026, 0.03, 0.034):
+            mask = segment_wmh(scan.flair, regions, replace(model, mottle=wanted)).data >= model.threshold
+            row = {"disease": phantom.disease.value, "mottle": wanted, "ratio": mask.sum() / scan.wmh.sum()}
+            rows.append(row | score(mask, scan.flair.with_data(scan.wmh)))
+    table = pd.DataFrame(rows)
+    show(table.pivot_table(["dice", "lesion_f1"], "mottle", "disease", margins=True).drop("All"))
+    show(table.groupby("mottle")["ratio"].agg(["median", "size"]))
 
 
 def infarct_rule(model: Model) -> None:
@@ -162,7 +178,9 @@ def thickness(model: Model) -> None:
 
 
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (margin, infarct_rule, territorial, thickness)}
+    commands = {
+        command.__name__: command for command in (margin, mottle, infarct_rule, territorial, thickness)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)
     parser.add_argument("--wmh-model", help="default: the shipped one")

@@ -88,24 +88,40 @@ def invariance(scratch: Path, methods: list[str], options: list[str]) -> list[di
 
 
 def speed(scratch: Path, methods: list[str], options: list[str]) -> list[dict]:
-    """One 1 mm subject on one core, from its scans to its report, against ANTsPy with its defaults."""
-    rows = []
-    for method in methods:
-        chosen = ("--participant-label", "ms02", "--wmh-method", method, "--nprocs", 1, *options)
+    """One 1 mm subject on one core, from its scans to its report, against ANTsPy with its defaults.
+
+    A shared machine's pace drifts, so the subject is timed before and after the peer.
+    """
+
+    def subject(method: str) -> list[str]:
         shutil.rmtree(scratch / "speed", ignore_errors=True)
-        run(DATA / "wmh", scratch / "speed" / "first", *chosen)  # compiles the kernels, as a first run does
-        before = _children_cpu()
-        process = psutil.Popen(command(DATA / "wmh", scratch / "speed" / "out", *chosen), stdout=sys.stderr)
-        peaks = np.zeros(2)
-        while process.poll() is None:
-            peaks = np.maximum(peaks, _memory_gb(process))
-            time.sleep(0.2)
-        if process.returncode:
-            sys.exit("smallvessel failed")
-        memory = dict(zip(("peak_gb", "peak_summed_rss_gb"), peaks.round(2).tolist(), strict=True))
-        rows.append({"method": method, "cpu_s": round(_children_cpu() - before), **memory})
-    peer = _ants_cpu(scratch)
-    return [row | {"ants_cpu_s": round(peer), "ratio": round(row["cpu_s"] / peer, 2)} for row in rows]
+        chosen = ("--participant-label", "ms02", "--wmh-method", method, "--nprocs", 1, *options)
+        return command(DATA / "wmh", scratch / "speed" / "out", *chosen)
+
+    def cpu(method: str) -> float:
+        began = _children_cpu()
+        subprocess.run(subject(method), check=True, stdout=sys.stderr)
+        return _children_cpu() - began
+
+    for method in methods:
+        cpu(method)  # compiles the kernels, as a first run does
+    before, peer, after = list(map(cpu, methods)), _ants_cpu(scratch), list(map(cpu, methods))
+    return [
+        {"method": method, "cpu_s": round(first), "cpu_again_s": round(second), "ants_cpu_s": round(peer)}
+        | {"ratio": round((first + second) / 2 / peer, 3), **_peak_memory(subject(method))}
+        for method, first, second in zip(methods, before, after, strict=True)
+    ]
+
+
+def _peak_memory(arguments: list[str]) -> dict[str, float]:
+    """In a run of its own, since reading a process's page tables can slow it."""
+    process, peaks = psutil.Popen(arguments, stdout=sys.stderr), np.zeros(2)
+    while process.poll() is None:
+        peaks = np.maximum(peaks, _memory_gb(process))
+        time.sleep(0.2)
+    if process.returncode:
+        sys.exit("smallvessel failed")
+    return dict(zip(("peak_gb", "peak_summed_rss_gb"), peaks.round(2).tolist(), strict=True))
 
 
 def _children_cpu() -> float:

@@ -40,6 +40,7 @@ class Model:
     history: tuple[dict, ...] = ()  # one record for each training run
     infarcts: Stage | None = None  # the network that finds infarcts and tumours
     peak_margin: float = 0.0  # by how much, in log odds, a lesion's peak must clear the threshold
+    mottle: float = 0.0  # of normal white matter, to which stage two scales a scan's contrast; 0 leaves it
 
 
 def open_network(network: bytes, threads: int = 1) -> Predictor:

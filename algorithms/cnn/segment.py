@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from smallvessel.algorithms.cnn.contrast import with_mottle
 from smallvessel.algorithms.cnn.inputs import context_channels, intensity_channel
 from smallvessel.algorithms.cnn.intensity import clean_signal, guess_tissue_level, relative_to_white_matter
 from smallvessel.algorithms.cnn.model import Model, Predictor, open_network
@@ -76,6 +77,7 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
     labels = lattice.take_labels(native_labels)
     box = bounding_box(labels > 0, _MARGIN_MM / 2 / np.array(lattice.spacing))
     relative = relative_to_white_matter(lattice.take(clean_signal(scan))[box], labels[box])
+    relative = with_mottle(Volume(relative, np.diag([*lattice.spacing, 1])), labels[box], model.mottle)
     image, context = intensity_channel(relative * (labels[box] > 0)), context_channels(labels[box])
 
     total = np.zeros((1, *lattice.shape), np.float32)

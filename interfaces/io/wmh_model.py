@@ -18,9 +18,9 @@ from smallvessel.algorithms.errors import InputError, MissingInputError, UsageEr
 from smallvessel.interfaces.io.files import atomic_path, write_json
 from smallvessel.resources.model import named_model, shipped_model, shipped_versions
 
-FORMAT_VERSION = 2  # format 1 lacks the infarct network, `peak_margin` and `quick`
+FORMAT_VERSION = 2  # format 1 lacks the infarct network, `peak_margin`, `mottle` and `quick`
 MANIFEST = "model.json"
-_LARGEST_PEAK_MARGIN = 6
+_LARGEST = {"peak_margin": 6, "mottle": 0.1}  # settings that a manifest may leave out, or at 0
 _COPY_AGAIN = "Copy the model's folder again, or train it again"
 
 
@@ -51,7 +51,7 @@ def save_model(model: Model, folder: str | Path) -> Path:
             "sha256": files,
         }
     manifest = {"format_version": FORMAT_VERSION, "version": _version(model), "threshold": model.threshold}
-    manifest |= {"peak_margin": model.peak_margin, **stages, "history": model.history}
+    manifest |= {name: getattr(model, name) for name in _LARGEST} | stages | {"history": model.history}
     write_json(folder / MANIFEST, manifest)
     return folder
 
@@ -73,15 +73,22 @@ def load_model(path: str | Path | None = None) -> Model:
             raise ValueError("the threshold is not between 0 and 1")
         regions, lesions = (_load_stage(manifest[name], folder) for name in ("regions", "lesions"))
         infarcts = _load_stage(manifest["infarcts"], folder) if "infarcts" in manifest else None
-        if not 0 <= (peak_margin := float(manifest.get("peak_margin", 0))) <= _LARGEST_PEAK_MARGIN:
-            raise ValueError(f"peak_margin is not between 0 and {_LARGEST_PEAK_MARGIN}")
+        peak_margin, mottle = (_setting(manifest, name) for name in ("peak_margin", "mottle"))
         history = tuple(manifest.get("history", ()))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"the model's manifest is damaged ({reason})", _COPY_AGAIN, file) from error
-    model = Model(regions, lesions, threshold, history=history, infarcts=infarcts, peak_margin=peak_margin)
+    model = Model(
+        regions,
+        lesions,
+        threshold,
+        history=history,
+        infarcts=infarcts,
+        peak_margin=peak_margin,
+        mottle=mottle,
+    )
     return replace(model, version=_version(model))
 
 
@@ -108,6 +115,12 @@ def require_infarct_network(model: Model, path: str | Path | None) -> None:
     if model.infarcts is None:
         cause = f"model {model.version} knows no infarcts, so --infarcts exclude cannot work"
         raise UsageError(cause, "Drop that option or --wmh-model, or draw lesion masks", model_folder(path))
+
+
+def _setting(manifest: dict[str, Any], name: str) -> float:
+    if not 0 <= (value := float(manifest.get(name, 0))) <= _LARGEST[name]:
+        raise ValueError(f"{name} is not between 0 and {_LARGEST[name]}")
+    return value
 
 
 def _stages(model: Model) -> dict[str, Stage]:
@@ -139,6 +152,8 @@ def _version(model: Model) -> str:
         digest.update(b"".join(stage.networks) + b"quick" * stage.quick)
     if model.peak_margin:
         digest.update(f"margin {float(model.peak_margin)}".encode())
+    if model.mottle:
+        digest.update(f"mottle {float(model.mottle)}".encode())
     if model.lesions.finest_pixel_mm != 1:  # a model that names no pixel size keeps its version
         digest.update(repr(model.lesions.finest_pixel_mm).encode())
     return digest.hexdigest()[:12]

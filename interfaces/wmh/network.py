@@ -64,7 +64,7 @@ class SegmentWMH(_NetworkStep):
 
     input_spec = _LesionInputs
     output_spec = _LesionOutputs
-    revision = 5
+    revision = 6
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, model = load_volume(self.inputs.flair), load_model(self.inputs.manifest)

@@ -135,12 +135,10 @@ def run(args: argparse.Namespace) -> int:
             )
     borrowed = start or not (settings.regions.steps and settings.lesions.steps and settings.infarcts.steps)
     history = (*(base().history if borrowed else ()), record)
-    # The margin was chosen for one network, and says nothing about another.
-    margin = 0.0 if settings.lesions.steps else base().peak_margin
-    save_model(
-        Model(regions, lesions, threshold, history=history, infarcts=infarcts, peak_margin=margin),
-        args.output,
-    )
+    model = Model(regions, lesions, threshold, history=history, infarcts=infarcts)
+    if not settings.lesions.steps:  # these were chosen for one network, and say nothing about another
+        model = replace(model, peak_margin=base().peak_margin, mottle=base().mottle)
+    save_model(model, args.output)
     version = check_model(args.output).version
     shutil.rmtree(scratch)
     score = f", validation Dice {record['lesion_dice']:.3f}" if "lesion_dice" in record else ""
