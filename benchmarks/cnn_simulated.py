@@ -91,7 +91,7 @@ def mottle(model: Model) -> None:
         if not (scan := scan_phantom(phantom, rng, (3, 5, 7, 4, 6)[number // 2 % 5])).wmh.any():
             continue
         regions = segment_regions(scan.flair, model)  # the true map has no guess at the lesions
-        for wanted in (0, 0.026, 0.03, 0.034):
+        for wanted in (0, 0.028, 0.032, 0.036):
             mask = segment_wmh(scan.flair, regions, replace(model, mottle=wanted)).data >= model.threshold
             row = {"disease": phantom.disease.value, "mottle": wanted, "ratio": mask.sum() / scan.wmh.sum()}
             rows.append(row | score(mask, scan.flair.with_data(scan.wmh)))

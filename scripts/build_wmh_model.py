@@ -23,7 +23,7 @@ from smallvessel.interfaces.io.wmh_model import load_model, save_model
 from smallvessel.interfaces.wmh.training_data import find_training_files, load_sources
 
 START = "684b9c68ceb2"
-PEAK_MARGIN, MOTTLE = 3.0, 0.03  # docs/validation.md says how they were chosen
+PEAK_MARGIN, MOTTLE = 3.0, 0.032  # docs/validation.md says how they were chosen
 SCORED = ("sub-07", "sub-19", "sub-healthy")
 LESIONS = Recipe(
     steps=3200,

@@ -7,31 +7,30 @@ for lesions. The unevenness of normal white matter, its mottle, measures that co
 import numpy as np
 from numpy.typing import NDArray
 
-from smallvessel.algorithms.cnn.regions import ALL_WHITE_MATTER, Region
-from smallvessel.algorithms.image.morphology import dilate, erode
+from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.image.morphology import dilate
 from smallvessel.algorithms.image.resample import downsample, smooth
 from smallvessel.algorithms.image.volume import Volume
 
 _GAINS = (0.75, 1.33)  # disease mottles white matter too, so the measure is trusted only this far
-_MARGIN_MM = 2.0  # from other tissue and from lesions
+_MARGIN_MM = 2.0  # around lesions
 _GRID_MM = 2.5
 _SCALES_MM = (3.0, 10.0)  # coarser than noise, and finer than bias
-_LEAST_ML = 5
+_LEAST_ML = 20
 
 
 def mottle(relative: Volume, regions: NDArray) -> float:
-    """The robust SD of normal white matter, which is 1, between two scales. NaN if there is too little."""
+    """The SD of normal white matter between two scales, from its mean deviation. NaN if there is little."""
     spacing = relative.spacing
-    normal = erode(np.isin(regions, ALL_WHITE_MATTER), _MARGIN_MM, spacing)
-    normal &= ~dilate(regions == Region.LESION, _MARGIN_MM, spacing)
+    normal = (regions == Region.WHITE_MATTER) & ~dilate(regions == Region.LESION, _MARGIN_MM, spacing)
     if np.count_nonzero(normal) * relative.voxel_ml < _LEAST_ML:
         return np.nan
     grid = np.maximum(spacing, _GRID_MM)
     sums, share = (downsample(relative.with_data(data), grid) for data in (relative.data * normal, normal))
     seen = share.data > 0.01
     fine, coarse = (smooth(sums, mm).data[seen] / smooth(share, mm).data[seen] for mm in _SCALES_MM)
-    deviation = np.quantile(abs(fine - coarse), 0.5, weights=share.data[seen], method="inverted_cdf")
-    return 1.4826 * float(deviation)
+    # A median, or the deep white matter alone, would vary three times as much between rescans.
+    return float(np.sqrt(np.pi / 2) * np.average(abs(fine - coarse), weights=share.data[seen]))
 
 
 def with_mottle(relative: Volume, regions: NDArray, wanted: float) -> NDArray[np.float32]:
