@@ -2,11 +2,12 @@
 
 python benchmarks/cnn_simulated.py margin        Dice and lesion F1 by peak margin
 python benchmarks/cnn_simulated.py mottle        the same, and the volume, by the model's mottle
+python benchmarks/cnn_simulated.py rim           Dice, and the false rim, by the doubt of what hugs the wall
 python benchmarks/cnn_simulated.py infarct_rule  small injuries found, and false flags, for each rule
 python benchmarks/cnn_simulated.py territorial   large infarcts, through stage one and the infarct network
 python benchmarks/cnn_simulated.py thickness     WMH volume of real heads, cut into slices of 1, 3 and 5 mm
 
-The first four scan the label maps that training held out.
+The first five scan the label maps that training held out.
 """
 
 import argparse
@@ -23,20 +24,23 @@ from scipy import ndimage
 from smallvessel.algorithms.cnn.infarcts import candidates, infarct_probability
 from smallvessel.algorithms.cnn.model import Model
 from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.cnn.rim import Rim
 from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
-from smallvessel.algorithms.cnn.tidying import lower_peaks
+from smallvessel.algorithms.cnn.tidying import lower_peaks, stricter
+from smallvessel.algorithms.image.morphology import dilate
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.simulation.head import head_from_labels
 from smallvessel.algorithms.simulation.infarcts import Injury, with_injury
-from smallvessel.algorithms.simulation.lesions import LesionShape
+from smallvessel.algorithms.simulation.lesions import Disease, LesionShape
 from smallvessel.algorithms.simulation.phantom import Phantom, simulate_phantom
 from smallvessel.algorithms.simulation.scans import SimulatedScan, scan_phantom
-from smallvessel.algorithms.wmh.scores import score
+from smallvessel.algorithms.wmh.scores import dice, score
 from smallvessel.interfaces.io.images import load_labels, load_mask, load_volume
 from smallvessel.interfaces.io.wmh_model import load_model
 
 DATA = Path(os.environ.get("SMALLVESSEL_DATA", "."))
 BRIGHT = 1.3  # times normal white matter
+ALL_SLICES = (3, 5, 7, 4, 6, 1)
 
 
 def show(table: pd.DataFrame | pd.Series) -> None:
@@ -52,11 +56,11 @@ def phantoms(count: int, stream: int) -> Iterator[tuple[Phantom, np.random.Gener
         yield simulate_phantom(heads[number % 2], rng, shapes), rng
 
 
-def with_wmh() -> Iterator[tuple[str, SimulatedScan]]:
-    for number, (phantom, rng) in enumerate(phantoms(20, stream=1)):
-        scan = scan_phantom(phantom, rng, (1, 3, 5, 7, 5, 3, 7, 5, 6, 4)[number // 2])
+def with_wmh(count: int, thicknesses: tuple[int, ...]) -> Iterator[tuple[int, Disease, SimulatedScan]]:
+    for number, (phantom, rng) in enumerate(phantoms(count, stream=1)):
+        scan = scan_phantom(phantom, rng, thicknesses[number // 2 % len(thicknesses)])
         if scan.wmh.any():
-            yield phantom.disease.value, scan
+            yield number, phantom.disease, scan
 
 
 def with_small_infarct_or_none() -> Iterator[SimulatedScan]:
@@ -75,11 +79,14 @@ def with_large_infarct() -> Iterator[tuple[str, SimulatedScan]]:
 
 def margin(model: Model) -> None:
     rows = []
-    for disease, scan in with_wmh():
-        raw = segment_wmh(scan.flair, scan.regions, replace(model, peak_margin=0, mottle=0)).data
+    for _, disease, scan in with_wmh(96, ALL_SLICES):
+        regions = segment_regions(scan.flair, model)
+        raw = segment_wmh(scan.flair, regions, replace(model, peak_margin=0, rim_doubt=0))
         for log_odds in (0, 1, 2, 3, 4):
-            scores = score(lower_peaks(raw, log_odds) >= model.threshold, scan.flair.with_data(scan.wmh))
-            rows.append({"disease": disease, "margin": log_odds, **scores})
+            lowered = raw.with_data(lower_peaks(raw.data, log_odds))
+            probability = stricter(lowered.data, model.rim_doubt * Rim().likeness(lowered, regions.data))
+            scores = score(probability >= model.threshold, scan.flair.with_data(scan.wmh))
+            rows.append({"disease": disease.value, "margin": log_odds, **scores})
     table = pd.DataFrame(rows)
     show(table.pivot_table(["dice", "lesion_f1"], "margin", "disease", margins=True).drop("All"))
     print(f"{len(table) // table['margin'].nunique()} scans with lesions")
@@ -87,17 +94,35 @@ def margin(model: Model) -> None:
 
 def mottle(model: Model) -> None:
     rows = []
-    for number, (phantom, rng) in enumerate(phantoms(40, stream=1)):
-        if not (scan := scan_phantom(phantom, rng, (3, 5, 7, 4, 6)[number // 2 % 5])).wmh.any():
-            continue
+    for _, disease, scan in with_wmh(40, ALL_SLICES[:-1]):
         regions = segment_regions(scan.flair, model)  # the true map has no guess at the lesions
         for wanted in (0, 0.028, 0.032, 0.036):
             mask = segment_wmh(scan.flair, regions, replace(model, mottle=wanted)).data >= model.threshold
-            row = {"disease": phantom.disease.value, "mottle": wanted, "ratio": mask.sum() / scan.wmh.sum()}
+            row = {"disease": disease.value, "mottle": wanted, "ratio": mask.sum() / scan.wmh.sum()}
             rows.append(row | score(mask, scan.flair.with_data(scan.wmh)))
     table = pd.DataFrame(rows)
     show(table.pivot_table(["dice", "lesion_f1"], "mottle", "disease", margins=True).drop("All"))
     show(table.groupby("mottle")["ratio"].agg(["median", "size"]))
+
+
+def rim(model: Model) -> None:
+    rows, shapes = [], [Rim(*values) for values in product((4, 5, 6, 7), (4, 8), (40, np.inf))]
+    for number, disease, scan in with_wmh(96, ALL_SLICES):
+        regions, spacing = segment_regions(scan.flair, model), scan.flair.spacing
+        raw = segment_wmh(scan.flair, regions, replace(model, rim_doubt=0))
+        wall = dilate(scan.regions.data == Region.LATERAL_VENTRICLE, 3, spacing)
+        marked = scan.wmh | (raw.data >= model.threshold)
+        normal = (wall & ~dilate(scan.wmh, 1, spacing))[marked] & (disease is Disease.FOCAL)
+        for shape in shapes:
+            likeness = shape.likeness(raw, regions.data)[marked]
+            for doubt in (0, 0.5, 1, 1.5, 2):
+                mask = stricter(raw.data[marked], doubt * likeness) >= model.threshold
+                scores = {"dice": dice(mask, scan.wmh[marked]), "rim_ml": mask[normal].sum() * raw.voxel_ml}
+                rows.append({"scan": number, "disease": disease.value, "doubt": doubt} | vars(shape) | scores)
+    table, keys = pd.DataFrame(rows), ["doubt", *vars(Rim())]
+    summary = table.groupby(keys).agg({"dice": "mean", "rim_ml": "sum"})
+    show(summary.join(table.pivot_table("dice", keys, "disease")).sort_values("rim_ml"))
+    print(f"{table['scan'].nunique()} scans with lesions")
 
 
 def infarct_rule(model: Model) -> None:
@@ -179,7 +204,7 @@ def thickness(model: Model) -> None:
 
 if __name__ == "__main__":
     commands = {
-        command.__name__: command for command in (margin, mottle, infarct_rule, territorial, thickness)
+        command.__name__: command for command in (margin, mottle, rim, infarct_rule, territorial, thickness)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)

@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from smallvessel.algorithms.anatomy.labels import VENTRICLES
-from smallvessel.algorithms.wmh.scores import dice, score
+from smallvessel.algorithms.wmh.scores import IGNORED, dice, score
 from smallvessel.algorithms.wmh.settings import METHODS, WmhSettings
 from smallvessel.interfaces.io.images import load_labels, load_mask
 from smallvessel.interfaces.io.tables import format_tsv, read_table
@@ -46,10 +46,12 @@ def accuracy(scratch: Path, methods: list[str], options: list[str]) -> list[dict
         output, shared = scratch / method, ("--wmh-method", method, "-w", scratch / "work", *options)
         run(DATA / "wmh", output, *shared)
         run(DATA / "heads", scratch / f"{method}-healthy", "--participant-label", "healthy", *shared)
-        scores, ventricles = {}, []
+        scores, ventricles, rim_ml = {}, [], 0.0
         for subject in sorted(path.name for path in REFERENCE.glob("sub-*")):
             found = load_mask(anat(output, subject, "label-WMH_mask")).data
-            scores[subject[4:]] = score(found, load_labels(anat(REFERENCE, subject, "label-WMH_dseg")))
+            reference = load_labels(anat(REFERENCE, subject, "label-WMH_dseg"))
+            scores[subject[4:]] = score(found, reference)
+            rim_ml += np.count_nonzero(found[reference.data == IGNORED]) * reference.voxel_ml
             if (drawn := anat(REFERENCE, subject, "label-ventricles_mask")).exists():
                 ours = np.isin(load_labels(anat(output, subject, "seg-structures_dseg")).data, VENTRICLES)
                 ventricles.append(dice(ours, load_mask(drawn).data))
@@ -61,6 +63,7 @@ def accuracy(scratch: Path, methods: list[str], options: list[str]) -> list[dict
         healthy = read_table(scratch / f"{method}-healthy" / "sub-healthy" / "sub-healthy_markers.tsv")[0]
         figures = {f"mean_{kind or 'all'}": np.mean(values) for kind, values in sets.items()} | dices
         figures |= {"median_volume_error_over_5ml": np.median(large), "ventricle_dice": np.mean(ventricles)}
+        figures |= {"lesion_f1": np.mean([found["lesion_f1"] for found in scores.values()]), "rim_ml": rim_ml}
         figures |= {"healthy_ml": float(healthy["wmh_volume_ml"])}
         rows.append({"method": method} | {name: round(float(value), 3) for name, value in figures.items()})
     return rows

@@ -23,7 +23,7 @@ from smallvessel.interfaces.io.wmh_model import load_model, save_model
 from smallvessel.interfaces.wmh.training_data import find_training_files, load_sources
 
 START = "684b9c68ceb2"
-PEAK_MARGIN, MOTTLE = 3.0, 0.032  # docs/validation.md says how they were chosen
+PEAK_MARGIN, MOTTLE, RIM_DOUBT = 3.0, 0.032, 1.0  # docs/validation.md says how they were chosen
 SCORED = ("sub-07", "sub-19", "sub-healthy")
 LESIONS = Recipe(
     steps=3200,
@@ -68,7 +68,7 @@ def main(data: Path, output: Path) -> None:
         "files": {kind: len(paths) for kind, paths in vars(files).items()},
         "infarct_dice": dice,
     }
-    model = replace(model, history=(*model.history, record), mottle=MOTTLE)
+    model = replace(model, history=(*model.history, record), mottle=MOTTLE, rim_doubt=RIM_DOUBT)
     save_model(replace(model, lesions=averaged(start, tuned), infarcts=infarcts), output)
 
 

@@ -54,6 +54,7 @@ def init_wmh_wf(
             workflow.connect(inputs, name, steps["gmm"], name)
     if method in ("cnn", "combined"):
         network = SegmentWMH(settings.model, flair=original, threshold=alone, strictness=settings.strictness)
+        network.inputs.keep_rim = settings.rim == "keep"
         steps["cnn"] = Node(network, "network", mem_gb=1.5, n_procs=threads)
         workflow.connect(regions, "regions", steps["cnn"], "regions")
     if method == "combined":

@@ -41,6 +41,7 @@ class Model:
     infarcts: Stage | None = None  # the network that finds infarcts and tumours
     peak_margin: float = 0.0  # by how much, in log odds, a lesion's peak must clear the threshold
     mottle: float = 0.0  # of normal white matter, to which stage two scales a scan's contrast; 0 leaves it
+    rim_doubt: float = 0.0  # log odds taken off for each mm that lesions keep closer to the ventricles
 
 
 def open_network(network: bytes, threads: int = 1) -> Predictor:

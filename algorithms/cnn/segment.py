@@ -9,9 +9,10 @@ from smallvessel.algorithms.cnn.inputs import context_channels, intensity_channe
 from smallvessel.algorithms.cnn.intensity import clean_signal, guess_tissue_level, relative_to_white_matter
 from smallvessel.algorithms.cnn.model import Model, Predictor, open_network
 from smallvessel.algorithms.cnn.regions import Region
+from smallvessel.algorithms.cnn.rim import Rim
 from smallvessel.algorithms.cnn.sampling import Lattice
 from smallvessel.algorithms.cnn.sweeping import CUBE_SIDES, add_slices, predict_cubes, predict_slice
-from smallvessel.algorithms.cnn.tidying import lower_peaks
+from smallvessel.algorithms.cnn.tidying import lower_peaks, stricter
 from smallvessel.algorithms.errors import InputError
 from smallvessel.algorithms.image.morphology import fill_holes, widened
 from smallvessel.algorithms.image.resample import from_canonical, to_canonical
@@ -95,6 +96,9 @@ def segment_wmh(flair: Volume, regions: Volume, model: Model, threads: int = 1) 
     votes = len(stage.networks) * len(CUBE_SIDES if stage.dimensions == 3 else views)
     probability = np.clip(lattice.give_back(total[0] / votes), 0, 1)
     probability = lower_peaks(probability * (native_labels > 0), model.peak_margin)
+    if model.rim_doubt:
+        likeness = Rim().likeness(scan.with_data(probability), native_labels)
+        probability = stricter(probability, model.rim_doubt * likeness)
     return flair.with_data(from_canonical(probability, flair.affine))
 
 

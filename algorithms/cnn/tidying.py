@@ -10,12 +10,12 @@ from smallvessel.algorithms.image.morphology import FULLY_CONNECTED
 from smallvessel.algorithms.image.volume import bounding_box
 from smallvessel.algorithms.kernels import kernel
 
-_NEGLIGIBLE = 1e-3  # far below any threshold that is of use
+NEGLIGIBLE = 1e-3  # far below any threshold that is of use
 
 
-def stricter(probability: NDArray, strictness: float) -> NDArray:
+def stricter(probability: NDArray, strictness: float | NDArray) -> NDArray:
     """Divide the odds of lesion by e to the power of `strictness`. Below 0, lesions grow."""
-    if not strictness:
+    if not np.any(strictness):
         return probability
     return probability / (probability + (1 - probability) * np.float32(np.exp(strictness)))
 
@@ -28,13 +28,13 @@ def lower_peaks(probability: NDArray[np.float32], margin: float) -> NDArray[np.f
     """
     if not margin:
         return probability
-    box, lowered = bounding_box(probability > _NEGLIGIBLE), probability.copy()
+    box, lowered = bounding_box(probability > NEGLIGIBLE), probability.copy()
     ceiling = np.pad(probability[box], 1)
     level = stricter(ceiling, margin)
     strides = np.array([ceiling[0].size, ceiling.shape[2], 1])
     neighbours = (np.argwhere(FULLY_CONNECTED) - 1) @ strides
     ceiling, level = ceiling.ravel(), np.ascontiguousarray(level)
-    seeds = np.flatnonzero(ceiling > _NEGLIGIBLE)
+    seeds = np.flatnonzero(ceiling > NEGLIGIBLE)
     _flood(level.ravel(), ceiling, seeds[np.argsort(-ceiling[seeds])], neighbours)
     lowered[box] = level[1:-1, 1:-1, 1:-1]
     return lowered
@@ -49,7 +49,7 @@ def _flood(level: NDArray, ceiling: NDArray, seeds: NDArray, neighbours: NDArray
             _, voxel = heapq.heappop(waiting)
             for other in voxel + neighbours:
                 reached = min(level[voxel], ceiling[other])
-                if reached > level[other] and reached > _NEGLIGIBLE:
+                if reached > level[other] and reached > NEGLIGIBLE:
                     level[other] = reached
                     heapq.heappush(waiting, (-reached, other))
 

@@ -87,7 +87,7 @@ def _tissue_curves(rng: np.random.Generator, grey: float, fluid: float) -> NDArr
         Tissue.PALLIDUM: mottled(u(0.58, 1.03), 0.07),
         Tissue.THALAMUS: mottled(1 + (grey - 1) * u(0, 0.7) + u(-0.04, 0.05), 0.04),
         Tissue.DIENCEPHALON: mottled(u(0.88, 1.1), 0.09),
-        Tissue.BRAINSTEM: mottled(u(0.92, 1.17), 0.05),
+        Tissue.BRAINSTEM: mottled(u(0.92, max(grey, 1.17)), 0.05),
         Tissue.CEREBELLAR_WHITE: mottled(u(0.92, 1.15), 0.04),
         Tissue.WHITE: mottled(1, 0.03),
     }
@@ -179,6 +179,9 @@ def _paint_deep_tissue(head: Head, rng: np.random.Generator, signal: NDArray, ol
         gain = np.maximum(gain, 1 + _normal_rim(head, rng) * np.where(white, 1, np.float32(u(0.3, 1))))
     gain += max(0, u(-0.03, 0.045)) * deep.noise(rng, 1.0)
     gain += u(0, 0.6) * np.exp((1 - head.midline_ventricle_mm) / u(0.6, 1.8))
+    # The nuclei at the back of the brainstem are as bright as cortex.
+    stem = np.isin(deep.of(head.tissue), (Tissue.BRAINSTEM, Tissue.DIENCEPHALON))
+    gain += stem * max(0, u(-0.1, 0.35)) * sigmoid((u(4, 13) - head.midline_ventricle_mm) / u(1, 2.5))
     if rng.random() < 0.5:
         perivascular = deep.noise(rng, 1.0) > u(2.3, 3.2)
         gain *= 1 - perivascular * np.float32(log_uniform(rng, 0.1, 0.6))

@@ -107,7 +107,7 @@ def measure_head(tissue: NDArray[np.uint8], old_lesions: NDArray[np.bool_]) -> H
         ),
         deep=deep,
         ventricle_mm=depth(lateral, 26),
-        midline_ventricle_mm=depth(tissue == Tissue.MIDLINE_VENTRICLE, 6),
+        midline_ventricle_mm=depth(tissue == Tissue.MIDLINE_VENTRICLE, 16),
         cortex_mm=depth(is_cortex | (tissue == Tissue.CSF), 10),
         old_lesion_mm=depth(old_lesions, 20),
         zones=_zones(deep),

@@ -5,6 +5,7 @@ from pathlib import Path
 
 METHODS = ("gmm", "cnn", "combined")
 INFARCT_POLICIES = ("keep", "exclude")
+RIM_POLICIES = ("doubt", "keep")
 
 
 @dataclass(frozen=True)
@@ -24,3 +25,4 @@ class WmhSettings:
     strictness: float = 0.0  # is taken off the network's log odds of lesion
     min_size_mm3: float = 0.0  # smaller lesions are dropped
     infarcts: str = "keep"  # what becomes of the candidates
+    rim: str = "doubt"  # what becomes of lesions that hug the ventricles

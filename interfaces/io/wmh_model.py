@@ -18,9 +18,9 @@ from smallvessel.algorithms.errors import InputError, MissingInputError, UsageEr
 from smallvessel.interfaces.io.files import atomic_path, write_json
 from smallvessel.resources.model import named_model, shipped_model, shipped_versions
 
-FORMAT_VERSION = 2  # format 1 lacks the infarct network, `peak_margin`, `mottle` and `quick`
+FORMAT_VERSION = 2  # format 1 lacks the infarct network, `quick` and the settings in `_LARGEST`
 MANIFEST = "model.json"
-_LARGEST = {"peak_margin": 6, "mottle": 0.1}  # settings that a manifest may leave out, or at 0
+_LARGEST = {"peak_margin": 6, "mottle": 0.1, "rim_doubt": 3}  # a manifest may leave them out, or at 0
 _COPY_AGAIN = "Copy the model's folder again, or train it again"
 
 
@@ -73,22 +73,14 @@ def load_model(path: str | Path | None = None) -> Model:
             raise ValueError("the threshold is not between 0 and 1")
         regions, lesions = (_load_stage(manifest[name], folder) for name in ("regions", "lesions"))
         infarcts = _load_stage(manifest["infarcts"], folder) if "infarcts" in manifest else None
-        peak_margin, mottle = (_setting(manifest, name) for name in ("peak_margin", "mottle"))
+        settings: dict[str, Any] = {name: _setting(manifest, name) for name in _LARGEST}
         history = tuple(manifest.get("history", ()))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"the model's manifest is damaged ({reason})", _COPY_AGAIN, file) from error
-    model = Model(
-        regions,
-        lesions,
-        threshold,
-        history=history,
-        infarcts=infarcts,
-        peak_margin=peak_margin,
-        mottle=mottle,
-    )
+    model = Model(regions, lesions, threshold, history=history, infarcts=infarcts, **settings)
     return replace(model, version=_version(model))
 
 
@@ -154,6 +146,8 @@ def _version(model: Model) -> str:
         digest.update(f"margin {float(model.peak_margin)}".encode())
     if model.mottle:
         digest.update(f"mottle {float(model.mottle)}".encode())
+    if model.rim_doubt:
+        digest.update(f"rim {float(model.rim_doubt)}".encode())
     if model.lesions.finest_pixel_mm != 1:  # a model that names no pixel size keeps its version
         digest.update(repr(model.lesions.finest_pixel_mm).encode())
     return digest.hexdigest()[:12]

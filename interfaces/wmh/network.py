@@ -1,5 +1,6 @@
 """The networks as Nipype interfaces."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,7 @@ class _LesionInputs(_NetworkInputs):
     regions = File(exists=True, mandatory=True)
     threshold = traits.Float(desc="in place of the model's")
     strictness = traits.Float(0, usedefault=True)
+    keep_rim = traits.Bool(False, usedefault=True)
     min_size_mm3 = traits.Float(0, usedefault=True)
 
 
@@ -64,10 +66,12 @@ class SegmentWMH(_NetworkStep):
 
     input_spec = _LesionInputs
     output_spec = _LesionOutputs
-    revision = 6
+    revision = 7
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, model = load_volume(self.inputs.flair), load_model(self.inputs.manifest)
+        if rim_kept := bool(self.inputs.keep_rim and model.rim_doubt):
+            model = replace(model, rim_doubt=0)
         with blaming(self.inputs.flair):
             probability = segment_wmh(flair, load_labels(self.inputs.regions), model, self.inputs.num_threads)
         threshold, strictness = self.optional("threshold") or model.threshold, self.inputs.strictness
@@ -79,6 +83,7 @@ class SegmentWMH(_NetworkStep):
             "WMH were segmented on the FLAIR by a two-stage network after Gibson et al. (2024): a regional "
             f"map, then {networks} (model {model.version}), thresholded at {threshold}"
             + (f" after {strictness:g} was taken off its log odds." if strictness else ".")
+            + " Caps and bands along the ventricles counted as any other lesion." * rim_kept
         )
         if spikes := remove_spikes(flair.data, flair.spacing)[1]:
             findings.notes.append(

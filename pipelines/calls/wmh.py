@@ -59,6 +59,8 @@ def segment_wmh(flair: ScanSource, t1w: ScanSource | None = None, **options: Any
             A network from `smallvessel-tools train`, or the version of a shipped one.
         wmh_strictness, wmh_min_size : float, default=0
             As `smallvessel-tools calibrate` finds them for your raters.
+        wmh_rim : {"doubt", "keep"}, default="doubt"
+            Whether the network takes small caps and thin bands along the ventricles for normal.
         infarcts : {"keep", "exclude"}, default="keep"
             Whether what the network takes for an infarct is only flagged, or left out of the markers.
         nprocs : int, optional

@@ -4,7 +4,13 @@ import argparse
 
 from smallvessel.algorithms.cnn.settings import LARGEST_MIN_SIZE_MM3, STRICTNESS_RANGE
 from smallvessel.algorithms.errors import UsageError
-from smallvessel.algorithms.wmh.settings import INFARCT_POLICIES, METHODS, MixtureSettings, WmhSettings
+from smallvessel.algorithms.wmh.settings import (
+    INFARCT_POLICIES,
+    METHODS,
+    RIM_POLICIES,
+    MixtureSettings,
+    WmhSettings,
+)
 from smallvessel.pipelines.options.parsing import bounded, model_path
 
 
@@ -38,6 +44,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="drop lesions of less than this volume (default: 0)",
     )
     add(
+        "--wmh-rim",
+        choices=RIM_POLICIES,
+        default=WmhSettings.rim,
+        help="the network takes small caps and thin bands along the ventricles for normal, or keeps them "
+        "(default: %(default)s)",
+    )
+    add(
         "--infarcts",
         choices=INFARCT_POLICIES,
         default=WmhSettings.infarcts,
@@ -51,6 +64,8 @@ def settings_from(args: argparse.Namespace) -> WmhSettings:
         raise UsageError("--wmh-model is a network, which gmm does not use", "Pass --wmh-method cnn")
     if args.wmh_strictness and args.wmh_method == "gmm":
         raise UsageError("--wmh-strictness is the network's, which gmm does not use", "Pass --wmh-threshold")
+    if args.wmh_rim != WmhSettings.rim and args.wmh_method == "gmm":
+        raise UsageError("--wmh-rim is the network's, which gmm does not use", "Pass --wmh-method cnn")
     mixture = MixtureSettings(sample_size=10_000) if args.sloppy else MixtureSettings()
     return WmhSettings(
         args.wmh_method,
@@ -60,4 +75,5 @@ def settings_from(args: argparse.Namespace) -> WmhSettings:
         args.wmh_strictness,
         args.wmh_min_size,
         args.infarcts,
+        args.wmh_rim,
     )

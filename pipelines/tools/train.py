@@ -137,7 +137,9 @@ def run(args: argparse.Namespace) -> int:
     history = (*(base().history if borrowed else ()), record)
     model = Model(regions, lesions, threshold, history=history, infarcts=infarcts)
     if not settings.lesions.steps:  # these were chosen for one network, and say nothing about another
-        model = replace(model, peak_margin=base().peak_margin, mottle=base().mottle)
+        model = replace(
+            model, peak_margin=base().peak_margin, mottle=base().mottle, rim_doubt=base().rim_doubt
+        )
     save_model(model, args.output)
     version = check_model(args.output).version
     shutil.rmtree(scratch)

@@ -123,5 +123,5 @@ def test_a_3d_ensemble_segments_a_scan_with_thick_slices(sources, toy_label_map,
     lesion[15:30, 40:56, 14:17] = True
     lesion &= regions == Region.WHITE_MATTER
     flair = Volume(np.where(regions >= Region.CORTEX, 100.0, 10) + 80 * lesion, np.diag([1, 1, 3, 1.0]))
-    model = replace(load_model(), lesions=stage, peak_margin=0, mottle=0)
+    model = replace(load_model(), lesions=stage, peak_margin=0, mottle=0, rim_doubt=0)
     assert scores.dice(segment_wmh(flair, flair.with_data(regions), model).data >= threshold, lesion) > 0.6

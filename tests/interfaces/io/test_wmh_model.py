@@ -33,7 +33,8 @@ def test_the_shipped_model_is_small_and_the_card_names_all_weights():
 
 def test_the_first_releases_weights_open_by_their_version_unless_a_folder_has_that_name(folder, monkeypatch):
     first = load_model("684b9c68ceb2")
-    assert (first.version, first.infarcts, first.peak_margin, first.mottle) == ("684b9c68ceb2", None, 0, 0)
+    assert (first.version, first.infarcts) == ("684b9c68ceb2", None)
+    assert first.peak_margin == first.mottle == first.rim_doubt == 0
     assert model_path(first.version) == shipped_versions()[first.version].resolve()
     monkeypatch.chdir(folder.parent)
     own = folder.rename(folder.with_name(first.version))
@@ -56,10 +57,11 @@ def test_a_model_without_a_pixel_size_runs_at_1_mm(folder):
     assert plain.version != shipped.version
 
 
-def test_a_model_without_a_mottle_scales_no_contrast_and_has_its_own_version(folder):
-    edit(folder, lambda m: m.pop("mottle"))
+@pytest.mark.parametrize("setting", ["peak_margin", "mottle", "rim_doubt"])
+def test_a_model_without_a_setting_has_it_off_and_has_its_own_version(folder, setting):
+    edit(folder, lambda m: m.pop(setting))
     plain, shipped = check_model(folder), load_model()
-    assert plain.mottle == 0 < shipped.mottle
+    assert getattr(plain, setting) == 0 < getattr(shipped, setting)
     assert plain.version != shipped.version
 
 
@@ -69,6 +71,7 @@ def test_a_model_without_a_mottle_scales_no_contrast_and_has_its_own_version(fol
         (lambda m: m.update(format_version=3), "format 3.*Upgrade"),
         (lambda m: m.update(peak_margin=-1), "peak_margin"),
         (lambda m: m.update(mottle=float("nan")), "mottle"),
+        (lambda m: m.update(rim_doubt=-1), "rim_doubt"),
         (lambda m: m.pop("lesions"), "lacks 'lesions'"),
         (lambda m: m.update(threshold=7), "threshold"),
         (lambda m: m["lesions"].update(finest_pixel_mm=0), "finest pixel"),
