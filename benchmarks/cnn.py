@@ -2,6 +2,7 @@
 
 python benchmarks/cnn.py accuracy   scores, ventricles, regions, thresholds, and tests against other tools
 python benchmarks/cnn.py strictness Dice of each set, and the normal rim that is taken in, by --wmh-strictness
+python benchmarks/cnn.py rim        the same by --wmh-rim, and as if every load were small
 python benchmarks/cnn.py contrast   how far volumes move with a scan's contrast, with and without its scaling
 python benchmarks/cnn.py infarcts   candidates in the stroke scan, and in the eight scans without an infarct
 python benchmarks/cnn.py stress     scrambled orientation and spike artefacts
@@ -24,8 +25,10 @@ from smallvessel.algorithms.cnn.infarcts import candidates, infarct_probability
 from smallvessel.algorithms.cnn.intensity import clean_signal, relative_to_white_matter
 from smallvessel.algorithms.cnn.model import Model, open_network
 from smallvessel.algorithms.cnn.regions import VENTRICLES
+from smallvessel.algorithms.cnn.rim import Rim
 from smallvessel.algorithms.cnn.segment import segment_regions, segment_wmh
 from smallvessel.algorithms.cnn.tidying import stricter
+from smallvessel.algorithms.image.resample import to_canonical
 from smallvessel.algorithms.image.volume import Volume
 from smallvessel.algorithms.wmh.comparison import paired_test
 from smallvessel.algorithms.wmh.regional_scores import SWEEP_THRESHOLDS, contrast_ratio, scores_by_region
@@ -95,6 +98,27 @@ def strictness(model: Model, only: list[str]) -> None:
             rows.append({"set": kind, "strictness": log_odds, "rim_ml": rim_ml, **score(mask, reference)})
     table = pd.DataFrame(rows)
     show(table.pivot_table("dice", "strictness", "set").join(table.groupby("strictness")["rim_ml"].sum()))
+
+
+def rim(model: Model, only: list[str]) -> None:
+    rows = []
+    for name, *volumes in scans(only):
+        flair, reference = map(to_canonical, volumes)
+        regions = segment_regions(flair, model)
+        kept = segment_wmh(flair, regions, replace(model, rim_doubt=0))
+        for case, shape in {
+            "keep": Rim(reach_mm=0),
+            "doubt": Rim(),
+            "small": Rim(half_load_ml=np.inf),
+        }.items():
+            mask = (
+                stricter(kept.data, model.rim_doubt * shape.likeness(kept, regions.data)) >= model.threshold
+            )
+            rim_ml = np.count_nonzero(mask[reference.data == IGNORED]) * flair.voxel_ml
+            rows.append({"scan": name, "case": case, "rim_ml": rim_ml, **score(mask, reference)})
+    table = pd.DataFrame(rows)
+    show(table.pivot_table(["dice", "volume_ml"], "scan", "case"))
+    show(table.groupby("case").agg({"dice": "mean", "lesion_f1": "mean", "rim_ml": "sum"}))
 
 
 def contrast(model: Model, only: list[str]) -> None:
@@ -188,7 +212,7 @@ def onnx(model: Model, only: list[str]) -> None:
 if __name__ == "__main__":
     commands = {
         command.__name__: command
-        for command in (accuracy, strictness, contrast, infarcts, stress, speed, onnx)
+        for command in (accuracy, strictness, rim, contrast, infarcts, stress, speed, onnx)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)

@@ -6,12 +6,14 @@ python benchmarks/cnn_simulated.py rim           Dice, and the false rim, by the
 python benchmarks/cnn_simulated.py infarct_rule  small injuries found, and false flags, for each rule
 python benchmarks/cnn_simulated.py territorial   large infarcts, through stage one and the infarct network
 python benchmarks/cnn_simulated.py thickness     WMH volume of real heads, cut into slices of 1, 3 and 5 mm
+python benchmarks/cnn_simulated.py wall          what --wmh-rim costs lesions that lie along the ventricles
 
 The first five scan the label maps that training held out.
 """
 
 import argparse
 import os
+import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -19,6 +21,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from change_study import Person
 from scipy import ndimage
 
 from smallvessel.algorithms.cnn.infarcts import candidates, infarct_probability
@@ -110,9 +113,9 @@ def rim(model: Model) -> None:
     for number, disease, scan in with_wmh(96, ALL_SLICES):
         regions, spacing = segment_regions(scan.flair, model), scan.flair.spacing
         raw = segment_wmh(scan.flair, regions, replace(model, rim_doubt=0))
-        wall = dilate(scan.regions.data == Region.LATERAL_VENTRICLE, 3, spacing)
+        lining = dilate(scan.regions.data == Region.LATERAL_VENTRICLE, 3, spacing)
         marked = scan.wmh | (raw.data >= model.threshold)
-        normal = (wall & ~dilate(scan.wmh, 1, spacing))[marked] & (disease is Disease.FOCAL)
+        normal = (lining & ~dilate(scan.wmh, 1, spacing))[marked] & (disease is Disease.FOCAL)
         for shape in shapes:
             likeness = shape.likeness(raw, regions.data)[marked]
             for doubt in (0, 0.5, 1, 1.5, 2):
@@ -202,9 +205,24 @@ def thickness(model: Model) -> None:
     show(pd.DataFrame(rows).T)
 
 
+def wall(model: Model) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for number in range(144, 192, 4):  # the even people of that cohort have painted lesions
+            visit = Person(number).visits(Path(scratch), networks=False)[0].visit
+            regions, truth = segment_regions(visit.flair, model), visit.wmh
+            for policy, chosen in {"keep": replace(model, rim_doubt=0), "doubt": model}.items():
+                mask = segment_wmh(visit.flair, regions, chosen).data >= model.threshold
+                volumes = {"truth_ml": truth.sum(), "found_ml": mask.sum()}
+                row = {name: voxels * visit.flair.voxel_ml for name, voxels in volumes.items()}
+                rows.append(row | {"rim": policy, "dice": dice(mask, truth)})
+    show(pd.DataFrame(rows).groupby("rim").agg(["mean", "min", "max"]))
+
+
 if __name__ == "__main__":
     commands = {
-        command.__name__: command for command in (margin, mottle, rim, infarct_rule, territorial, thickness)
+        command.__name__: command
+        for command in (margin, mottle, rim, infarct_rule, territorial, thickness, wall)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", choices=commands)
