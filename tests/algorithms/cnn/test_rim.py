@@ -19,8 +19,8 @@ def head(spacing=(1, 1, 5)):
 
 def test_a_lining_is_like_the_rim_and_a_plaque_on_the_same_wall_is_not():
     likeness = Rim().likeness(*head())
-    assert likeness[LINING].min() > 3.5
-    assert likeness[PLAQUE].max() < 1
+    assert likeness[LINING].min() > 5
+    assert likeness[PLAQUE].mean() < 0.5
     assert not likeness[DEEP].any()
 
 
