@@ -70,7 +70,7 @@ class SegmentWMH(_NetworkStep):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         flair, model = load_volume(self.inputs.flair), load_model(self.inputs.manifest)
-        if rim_kept := bool(self.inputs.keep_rim and model.rim_doubt):
+        if self.inputs.keep_rim:
             model = replace(model, rim_doubt=0)
         with blaming(self.inputs.flair):
             probability = segment_wmh(flair, load_labels(self.inputs.regions), model, self.inputs.num_threads)
@@ -83,7 +83,7 @@ class SegmentWMH(_NetworkStep):
             "WMH were segmented on the FLAIR by a two-stage network after Gibson et al. (2024): a regional "
             f"map, then {networks} (model {model.version}), thresholded at {threshold}"
             + (f" after {strictness:g} was taken off its log odds." if strictness else ".")
-            + " Caps and bands along the ventricles counted as any other lesion." * rim_kept
+            + " Small caps and thin bands along the ventricles were taken for normal." * bool(model.rim_doubt)
         )
         if spikes := remove_spikes(flair.data, flair.spacing)[1]:
             findings.notes.append(
