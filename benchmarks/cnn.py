@@ -56,6 +56,10 @@ def show(table: pd.DataFrame | pd.Series) -> None:
     print(table.round(3).to_string(), end="\n\n", flush=True)
 
 
+def rim_ml(mask: np.ndarray, reference: Volume) -> float:
+    return np.count_nonzero(mask[reference.data == IGNORED]) * reference.voxel_ml
+
+
 def accuracy(model: Model, only: list[str]) -> None:
     rows, zones, sweeps, peers = {}, [], [], []
     for name, flair, reference in scans(only):
@@ -63,7 +67,7 @@ def accuracy(model: Model, only: list[str]) -> None:
         probability = segment_wmh(flair, regions, model).data
         mask, (truth, counted) = probability >= model.threshold, split_reference(reference.data)
         rows[name] = score(mask, reference)
-        rows[name]["rim_ml"] = np.count_nonzero(mask & ~counted) * flair.voxel_ml
+        rows[name]["rim_ml"] = rim_ml(mask, reference)
         rows[name]["contrast_ratio"] = contrast_ratio(flair.data, reference.data, regions.data)
         for path in derived("reference", name, "*ventricles_mask"):
             rows[name]["ventricle_dice"] = dice(np.isin(regions.data, VENTRICLES), load_mask(path).data)
@@ -93,29 +97,24 @@ def strictness(model: Model, only: list[str]) -> None:
         probability = segment_wmh(flair, segment_regions(flair, model), model).data
         for log_odds in range(-2, 4):
             mask = stricter(probability, log_odds) >= model.threshold
-            rim_ml = np.count_nonzero(mask[reference.data == IGNORED]) * flair.voxel_ml
-            kind = name.rstrip("0123456789")
-            rows.append({"set": kind, "strictness": log_odds, "rim_ml": rim_ml, **score(mask, reference)})
+            row = {"set": name.rstrip("0123456789"), "strictness": log_odds}
+            rows.append(row | {"rim_ml": rim_ml(mask, reference), **score(mask, reference)})
     table = pd.DataFrame(rows)
     show(table.pivot_table("dice", "strictness", "set").join(table.groupby("strictness")["rim_ml"].sum()))
 
 
 def rim(model: Model, only: list[str]) -> None:
-    rows = []
+    rows, shapes = [], {"keep": Rim(reach_mm=0), "doubt": Rim(), "small": Rim(half_load_ml=np.inf)}
     for name, *volumes in scans(only):
         flair, reference = map(to_canonical, volumes)
         regions = segment_regions(flair, model)
         kept = segment_wmh(flair, regions, replace(model, rim_doubt=0))
-        for case, shape in {
-            "keep": Rim(reach_mm=0),
-            "doubt": Rim(),
-            "small": Rim(half_load_ml=np.inf),
-        }.items():
-            mask = (
-                stricter(kept.data, model.rim_doubt * shape.likeness(kept, regions.data)) >= model.threshold
+        for case, shape in shapes.items():
+            doubt = model.rim_doubt * shape.likeness(kept, regions.data)
+            mask = stricter(kept.data, doubt) >= model.threshold
+            rows.append(
+                {"scan": name, "case": case, "rim_ml": rim_ml(mask, reference), **score(mask, reference)}
             )
-            rim_ml = np.count_nonzero(mask[reference.data == IGNORED]) * flair.voxel_ml
-            rows.append({"scan": name, "case": case, "rim_ml": rim_ml, **score(mask, reference)})
     table = pd.DataFrame(rows)
     show(table.pivot_table(["dice", "volume_ml"], "scan", "case"))
     show(table.groupby("case").agg({"dice": "mean", "lesion_f1": "mean", "rim_ml": "sum"}))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smallvessel.algorithms.cnn.regions import Region
-from smallvessel.algorithms.cnn.sampling import thick_axis
+from smallvessel.algorithms.cnn.sampling import Lattice
 from smallvessel.algorithms.cnn.tidying import NEGLIGIBLE
 from smallvessel.algorithms.image.morphology import distances_at
 from smallvessel.algorithms.image.resample import smooth
@@ -33,7 +33,7 @@ class Rim:
         The axes are canonical. Distances are as a rater sees them: within thick slices, or else axial ones.
         """
         spacing, likeness = probability.spacing, np.zeros(probability.shape, np.float32)
-        across = np.arange(3) == (2 if (thick := thick_axis(spacing)) is None else thick)
+        across = np.arange(3) == Lattice.of(probability.shape, spacing).planes[0]
         suspect, ventricles = probability.data > NEGLIGIBLE, regions == Region.LATERAL_VENTRICLE
         box = bounding_box(suspect | ventricles, 1)
         suspect = suspect[box]
